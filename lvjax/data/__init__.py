@@ -1,0 +1,1 @@
+"""Time-series tables in, results out."""

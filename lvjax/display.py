@@ -1,0 +1,16 @@
+"""Plain-text tables, shared by every result's printed form."""
+
+from collections.abc import Iterable, Sequence
+
+
+def format_table(header: Sequence[str], rows: Iterable[Sequence[object]], digits: int = 6) -> str:
+    """Aligned columns: the first flush left, the others flush right."""
+    cells = [list(header)] + [
+        [f"{cell:.{digits}g}" if isinstance(cell, float) else str(cell) for cell in row]
+        for row in rows
+    ]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in cells
+    )

@@ -1,0 +1,1 @@
+"""Trajectories: single runs and ensembles."""

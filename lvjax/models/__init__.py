@@ -1,0 +1,1 @@
+"""What a system is: families, and equations or reactions as text."""

@@ -1,0 +1,42 @@
+"""Conversion of users' numbers to arrays, with checks that step aside under tracing."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from lvjax.errors import InputError
+
+
+def as_float_array(value: Any, name: str) -> Float[Array, "..."]:
+    """`value` in JAX's default float type, strongly typed so that it never causes a recompile."""
+    dtype = jnp.result_type(float)
+    try:
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+        array = jnp.asarray(value) if traced or isinstance(value, jax.Array) else np.asarray(value)
+    except (TypeError, ValueError):
+        array = None
+    if array is None or array.dtype.kind not in "fiu":
+        shown = repr(value)
+        shown = shown if len(shown) <= 80 else shown[:77] + "..."
+        raise InputError(f"{name} must be a number or a regular array of numbers; got {shown}.")
+    # Constants stay concrete inside `jit`, so that they are still checked there.
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(array, dtype=dtype)
+
+
+def concrete(array: Any) -> np.ndarray | None:
+    """The values of `array`, or None where tracing hides them."""
+    if isinstance(array, jax.core.Tracer):
+        array = array.to_concrete_value()
+    return None if array is None else np.asarray(array)
+
+
+def require(holds: np.ndarray, values: np.ndarray, name: str, requirement: str) -> None:
+    """Raise for the first entry of `values` at which `holds` is false."""
+    if not holds.all():
+        index = tuple(np.argwhere(~holds)[0])
+        place = f" at index {', '.join(map(str, index))}" if index else ""
+        raise InputError(f"{name} must be {requirement}; got {values[index]:g}{place}.")

@@ -1,0 +1,279 @@
+"""The base class of every model."""
+
+import copy
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from lvjax.errors import InputError
+from lvjax.models.arrays import as_float_array, concrete
+from lvjax.models.parameters import (
+    START,
+    Address,
+    ParameterSpec,
+    axis_lengths,
+    check_values,
+    parse_address,
+)
+
+if TYPE_CHECKING:
+    from lvjax.models.glv import GLV
+
+Time = Float[ArrayLike, ""]
+State = Float[Array, " species"]
+
+
+class Model(eqx.Module):
+    """A system of populations. Parameters are traced leaves; everything else is static.
+
+    A subclass names its `species`, declares its parameters and defines one of two methods:
+    `per_capita`, where x' = x g(t, x), which is integrated in log abundance; or `vector_field`,
+    which is integrated in plain abundance.
+    """
+
+    species: tuple[str, ...] = eqx.field(static=True, kw_only=True, default=())
+
+    formula: ClassVar[tuple[str, ...]] = ()
+    """The equations, for people to read."""
+
+    roles: ClassVar[tuple[str, ...]] = ()
+    """What each species is, such as "prey", for reports."""
+
+    linear_per_capita: ClassVar[bool] = False
+    """Declares that this class's `per_capita` is r + A x. It is not inherited by an override."""
+
+    interchangeable_species: ClassVar[bool] = False
+    """Declares that relabelling the species gives another member of the family."""
+
+    def per_capita(self, t: Time, x: State) -> State:
+        """The growth rates x'/x. Only the entries of `factored` species have a meaning."""
+        raise InputError(
+            f"{type(self).__name__} has no per-capita rates. "
+            "A model defines per_capita(self, t, x) or vector_field(self, t, x)."
+        )
+
+    def vector_field(self, t: Time, x: State) -> State:
+        """The time derivative of the abundances."""
+        x = jnp.asarray(x, dtype=float)
+        return x * jnp.asarray(self.per_capita(t, x))
+
+    @property
+    def factored(self) -> tuple[bool, ...]:
+        """For each species, whether it is a factor of its own equation."""
+        return ("vector_field" not in vars(self._defining_class()),) * len(self.species)
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether the model is known to have the form of a `GLV`."""
+        return vars(self._defining_class()).get("linear_per_capita", False)
+
+    @property
+    def parameter_specs(self) -> dict[str, ParameterSpec]:
+        """The constraint and axes of each parameter."""
+        return {
+            field.name: field.metadata.get("spec", ParameterSpec())
+            for field in dataclasses.fields(self)
+            if not field.metadata.get("static")
+        }
+
+    @property
+    def parameters(self) -> dict[str, Array]:
+        """The value of each parameter, in the order of declaration."""
+        return {name: getattr(self, name) for name in self.parameter_specs}
+
+    @property
+    def parameter_shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shape of each parameter for one member, without any ensemble axis."""
+        specs = self.parameter_specs
+        return {
+            name: jnp.shape(value)[jnp.ndim(value) - len(specs[name].axes) :]
+            for name, value in self.parameters.items()
+        }
+
+    def get(self, address: str) -> Array:
+        """The value of a parameter, or of an entry such as "A[0,1]"."""
+        name, index = self._locate(address)
+        return self.parameters[name][..., *index]
+
+    def replace(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> Self:
+        """A checked copy with new values: `replace(b=0.6)` or `replace({"A[0,1]": -2})`.
+
+        `species=` renames the species.
+        """
+        changes = {**(values or {}), **named}
+        species = changes.pop("species", None)
+        parameters = self.parameters
+        for address, given in changes.items():
+            name, index = self._locate(address)
+            value = as_float_array(given, f"Parameter {address}")
+            parameters[name] = _set_entry(parameters[name], index, value) if index else value
+        model = self._with_parameters(parameters)
+        if species is not None:
+            object.__setattr__(model, "species", _species_names(species, len(self.species)))
+        model._validate()
+        return model
+
+    def to_glv(self) -> "GLV":
+        """The same system as a `GLV`. Only `quadratic` models have one."""
+        from lvjax.models.glv import GLV  # GLV is itself a Model.
+
+        if not self.quadratic:
+            raise InputError(
+                f"{type(self).__name__} has no GLV form: its per-capita rates are not known to "
+                "be linear in the abundances and constant in time."
+            )
+        self._require_single("to_glv")
+        origin = jnp.zeros(len(self.species))
+
+        def rates(x: State) -> State:
+            return jnp.asarray(self.per_capita(0.0, x))
+
+        return GLV(r=rates(origin), A=jax.jacfwd(rates)(origin), species=self.species)
+
+    def __check_init__(self) -> None:
+        # Equinox calls this after any __init__, so a subclass with its own is converted too.
+        self._store(
+            {
+                name: as_float_array(value, f"Parameter {name}")
+                for name, value in self.parameters.items()
+            }
+        )
+        object.__setattr__(self, "species", self._resolve_species())
+        self._validate()
+
+    def __repr__(self) -> str:
+        shown = [f"{name}={_format_value(value)}" for name, value in self.parameters.items()]
+        names = self.species if len(self.species) <= 8 else f"<{len(self.species)} names>"
+        return f"{type(self).__name__}({', '.join([*shown, f'species={names}'])})"
+
+    @classmethod
+    def _template(cls, count: int) -> Self:
+        """A member with `count` species (where that is free) and placeholder values."""
+        lengths = cls._axis_lengths(len(cls.species) or count)
+        values: dict[str, Any] = {}
+        for field in dataclasses.fields(cls):
+            if field.metadata.get("static"):
+                continue
+            axes = field.metadata.get("spec", ParameterSpec()).axes
+            if not set(axes) <= set(lengths):
+                raise InputError(
+                    f"The size of {field.name} does not follow from the number of species: "
+                    f"pass a {cls.__name__} instance, not the class."
+                )
+            values[field.name] = np.ones([lengths[axis] for axis in axes])
+        return cls(**values)
+
+    @classmethod
+    def _axis_lengths(cls, count: int) -> dict[str, int]:
+        """The axis lengths that follow from the number of species."""
+        return {"species": count}
+
+    def _count_species(self) -> int:
+        """The number of species that the parameters imply; 0 where they imply none."""
+        values = self.parameters
+        arrays = {name: spec for name, spec in self.parameter_specs.items() if values[name].ndim}
+        return axis_lengths(values, arrays, {}).get("species", 0)
+
+    def _structural_entries(self) -> list[Address]:
+        """Entries whose value is part of the family's definition, and so is never fitted."""
+        return []
+
+    def _store(self, values: Mapping[str, Any]) -> None:
+        """Write parameters in place; only for an instance that nobody else holds yet."""
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
+
+    def _with_parameters(self, values: Mapping[str, Any]) -> Self:
+        """An unchecked copy, for algorithms that pass through forbidden values or add axes."""
+        model = copy.copy(self)
+        model._store(values)
+        return model
+
+    def _locate(self, address: str) -> Address:
+        return parse_address(address, self.parameter_shapes, self.species)
+
+    def _member_counts(self) -> dict[str, int]:
+        """The length of the leading member axis, for each parameter that has one."""
+        specs = self.parameter_specs
+        return {
+            name: len(value)
+            for name, value in self.parameters.items()
+            if jnp.ndim(value) > len(specs[name].axes)
+        }
+
+    def _require_single(self, verb: str) -> None:
+        for name, count in self._member_counts().items():
+            raise InputError(
+                f"{verb} takes one parameter set, but {name} has {count} members. Use ensemble "
+                "or jax.vmap; in a subclass, declare an array with lvjax.parameter(axes=...)."
+            )
+
+    def _validate(self) -> None:
+        """Bring a new instance's parameters to their full shapes, and check them."""
+        values, specs = self.parameters, self.parameter_specs
+        if START in specs:
+            raise InputError(f"{START!r} names the start state; give the parameter another name.")
+        lengths = self._axis_lengths(len(self.species))
+        for name, spec in specs.items():
+            # One number stands for the same value in every entry of a vector.
+            if values[name].ndim == 0 and len(spec.axes) == 1 and spec.axes[0] in lengths:
+                values[name] = jnp.broadcast_to(values[name], lengths[spec.axes[0]])
+        self._store(values)
+        axis_lengths(values, specs, lengths)
+        for name, spec in specs.items():
+            check_values(f"Parameter {name}", values[name], spec.constraint)
+
+    def _resolve_species(self) -> tuple[str, ...]:
+        declared = type(self).species
+        count = len((declared,) if isinstance(declared, str) else declared) or self._count_species()
+        given = self.species if len(self.species) else declared
+        if not len(given) and not count:
+            raise InputError(
+                f'{type(self).__name__} must name its species, as in species = ("x", "y").'
+            )
+        return _species_names(given if len(given) else [f"x{i + 1}" for i in range(count)], count)
+
+    @classmethod
+    def _defining_class(cls) -> type:
+        """The most derived class that says what the equations are."""
+        return next(
+            base for base in cls.__mro__ if {"per_capita", "vector_field"} & set(vars(base))
+        )
+
+
+def require_model(model: object, verb: str) -> None:
+    """Raise unless `model` is a model with parameter values."""
+    if not isinstance(model, Model):
+        got = f"the class {model.__name__}" if isinstance(model, type) else type(model).__name__
+        raise InputError(f"{verb} needs a model, such as lvjax.Logistic(r=1, k=10); got {got}.")
+
+
+def _species_names(given: str | Sequence[str], count: int) -> tuple[str, ...]:
+    names = (given,) if isinstance(given, str) else tuple(given)
+    if not all(isinstance(name, str) and name for name in names) or len(set(names)) < len(names):
+        raise InputError(f"Species need distinct, non-empty names; got {names}.")
+    if count and len(names) != count:
+        raise InputError(f"The model has {count} species; got {len(names)} names: {names}.")
+    return tuple(map(str, names))
+
+
+def _set_entry(array: Array, index: tuple[int, ...], value: Array) -> Array:
+    """Set one entry. A vector of values gives the parameter a member axis."""
+    members, shape = array.shape[: -len(index)], array.shape[-len(index) :]
+    if value.ndim > 1 or (members and value.ndim and value.shape != members):
+        raise InputError(f"An entry takes a number, or one for each member; got {value.shape}.")
+    return jnp.broadcast_to(array, (members or value.shape) + shape).at[..., *index].set(value)
+
+
+def _format_value(value: Any) -> str:
+    values = concrete(value)
+    if values is None or values.size > 16 or values.dtype.kind != "f":
+        return f"<array {jnp.shape(value)}>"
+    text = np.array2string(values, separator=", ", formatter={"float_kind": "{:.6g}".format})
+    return " ".join(text.split())

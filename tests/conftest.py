@@ -1,0 +1,21 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import pytest
+from hypothesis import settings
+
+import lvjax  # noqa: F401  (sets float64 before any test builds an array)
+
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def reference_data():
+    """The folder of published data sets, which are not part of this repository."""
+    folder = os.environ.get("LVJAX_REFERENCE_DATA")
+    if not folder:
+        pytest.skip("LVJAX_REFERENCE_DATA does not name a folder of published data sets")
+    return Path(folder)
