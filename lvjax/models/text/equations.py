@@ -1,0 +1,217 @@
+"""A model from the right-hand sides of its equations."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, NoReturn, get_args
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from lvjax.errors import InputError, unknown_name
+from lvjax.models.model import Model, State, Time
+from lvjax.models.parameters import Constraint, ParameterSpec
+from lvjax.models.text.expression import TIME, ZERO, Node, evaluate
+from lvjax.models.text.factoring import Rate, is_affine, per_capita_rate
+from lvjax.models.text.functions import zero_where_absent
+from lvjax.models.text.grammar import parse
+from lvjax.models.text.tokens import Source, name_at
+
+MAX_SPECIES = 1_000
+MAX_PARAMETERS = 10_000
+MAX_TOTAL_LENGTH = 500_000
+
+
+@dataclasses.dataclass(frozen=True)
+class _System:
+    """The static part of a model. The trees follow from the text, so only the text is compared."""
+
+    symbols: tuple[str, ...]
+    texts: tuple[str, ...]
+    parameters: tuple[str, ...]
+    trees: tuple[Node, ...] = dataclasses.field(compare=False, repr=False)
+    rates: tuple[Rate | None, ...] = dataclasses.field(compare=False, repr=False)
+    quadratic: bool = dataclasses.field(compare=False, repr=False)
+
+
+class Equations(Model):
+    """Any system of ordinary differential equations, as text.
+
+    Args:
+        equations: For each species, its time derivative, such as {"x": "r*x*(1 - x/k)"}.
+            `t` is time.
+        params: The value of each parameter: a number, or one for each member of an ensemble.
+        constraints: "positive" or "nonnegative" for the parameters that are not just "real".
+    """
+
+    # A tuple, because JAX sorts the keys of a dict and the user's order would be lost.
+    _values: tuple[Array, ...]
+    _system: _System = eqx.field(static=True)
+    _constraints: tuple[Constraint, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        equations: Mapping[str, str],
+        params: Mapping[str, Any] | None = None,
+        *,
+        constraints: Mapping[str, Constraint] | None = None,
+    ) -> None:
+        equations = named_mapping(equations, "equations", "species", MAX_SPECIES)
+        params = named_mapping(params, "params", "parameter", MAX_PARAMETERS)
+        constraints = named_mapping(constraints, "constraints", "parameter", MAX_PARAMETERS)
+        if not equations:
+            raise InputError('Give at least one equation, such as {"x": "r*x"}.')
+        for name, text in equations.items():
+            if not isinstance(text, str):
+                raise InputError(f"The equation of {name} must be text; got {type(text).__name__}.")
+            if name in params:
+                raise InputError(f"{name!r} is both a species and a parameter; rename one.")
+        for name, constraint in constraints.items():
+            if name not in params:
+                raise unknown_name("parameter in constraints:", name, params)
+            if constraint not in get_args(Constraint):
+                raise unknown_name("constraint", constraint, get_args(Constraint))
+        check_total_length(sum(map(len, equations.values())))
+
+        self._system = _compile(tuple(equations), tuple(equations.values()), tuple(params))
+        self._values = tuple(params.values())
+        self._constraints = tuple(constraints.get(name, "real") for name in params)
+        self.species = tuple(equations)
+
+    def per_capita(self, t: Time, x: State) -> State:
+        x = self._state(x)
+        trees = [rate.tree if rate else ZERO for rate in self._system.rates]
+        return _stack(self._evaluate(trees, t, x), x)
+
+    def vector_field(self, t: Time, x: State) -> State:
+        x = self._state(x)
+        rates, written = self._system.rates, self._system.trees
+        trees = [rate.tree if rate else tree for rate, tree in zip(rates, written, strict=True)]
+        changes = self._evaluate(trees, t, x)
+        for i, rate in enumerate(rates):
+            if rate:
+                change = x[i] * changes[i]
+                changes[i] = zero_where_absent(x[i], change) if rate.logarithmic else change
+        return _stack(changes, x)
+
+    @property
+    def equations(self) -> dict[str, str]:
+        """The text of each equation, under the names used in it, whatever `species` now says."""
+        return dict(zip(self._system.symbols, self._system.texts, strict=True))
+
+    @property
+    def constraints(self) -> dict[str, Constraint]:
+        """The constraint of each parameter that has one."""
+        specs = self.parameter_specs.items()
+        return {name: spec.constraint for name, spec in specs if spec.constraint != "real"}
+
+    @property
+    def formula(self) -> tuple[str, ...]:  # type: ignore[override]
+        return tuple(f"{name}' = {text}" for name, text in self.equations.items())
+
+    @property
+    def autonomous(self) -> bool:
+        """Whether the equations are free of `t`."""
+        return not any(TIME in tree.names for tree in self._system.trees)
+
+    @property
+    def factored(self) -> tuple[bool, ...]:
+        return tuple(rate is not None for rate in self._system.rates)
+
+    @property
+    def quadratic(self) -> bool:
+        return self._system.quadratic
+
+    @property
+    def parameter_specs(self) -> dict[str, ParameterSpec]:
+        specs = map(ParameterSpec, self._constraints)
+        return dict(zip(self._system.parameters, specs, strict=True))
+
+    @property
+    def parameters(self) -> dict[str, Array]:
+        return dict(zip(self._system.parameters, self._values, strict=True))
+
+    def __getattr__(self, name: str) -> Array:
+        # Copying and unpickling look up underscored names on an instance that is still empty.
+        if not name.startswith("_") and name in self._system.parameters:
+            return self._values[self._system.parameters.index(name)]
+        raise AttributeError(f"{type(self).__name__} has no attribute or parameter {name!r}.")
+
+    def __check_init__(self) -> None:
+        if self._defining_class() is not Equations:
+            raise InputError(
+                f"{type(self).__name__} replaces the rates that its text defines. "
+                "To write rates in Python, subclass lvjax.Model."
+            )
+
+    @classmethod
+    def _template(cls, count: int) -> NoReturn:
+        raise InputError(f"Pass an instance of {cls.__name__} with its text, not the class.")
+
+    def _count_species(self) -> int:
+        return len(self._system.symbols)
+
+    def _store(self, values: Mapping[str, Any]) -> None:
+        merged = tuple(values.get(name, old) for name, old in self.parameters.items())
+        object.__setattr__(self, "_values", merged)
+
+    def _state(self, x: State) -> State:
+        x = jnp.asarray(x, dtype=float)
+        # JAX clamps an index that is out of range, so a short state would not fail by itself.
+        if x.shape[:1] != (len(self.species),):
+            raise InputError(f"The model has {len(self.species)} species; got shape {x.shape}.")
+        return x
+
+    def _evaluate(self, trees: Sequence[Node], t: Time, x: State) -> list[Any]:
+        state = {symbol: x[i] for i, symbol in enumerate(self._system.symbols)}
+        time = {} if self.autonomous else {TIME: jnp.asarray(t, dtype=x.dtype)}
+        return evaluate(trees, {**self.parameters, **state, **time})
+
+
+def named_mapping(given: Any, argument: str, kind: str, limit: int) -> dict[str, Any]:
+    """`given` as a dict whose keys are names that text can use."""
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise InputError(f"{argument} must be a dict by {kind} name; got {type(given).__name__}.")
+    if len(given) > limit:
+        raise InputError(f"{argument} has {len(given):,} entries; the limit is {limit:,}.")
+    for name in given:
+        if not isinstance(name, str) or not name or name_at(name, 0) != name:
+            raise InputError(
+                f"{name!r} cannot name a {kind}: use letters, digits and '_', and no digit first."
+            )
+        if name == TIME or (name, kind) == ("species", "parameter"):
+            meaning = "time" if name == TIME else "the names of the species"
+            raise InputError(f"{name!r} stands for {meaning}; give the {kind} another name.")
+    return dict(given)
+
+
+def check_total_length(length: int) -> None:
+    if length > MAX_TOTAL_LENGTH:
+        raise InputError(f"The text has {length:,} characters; the limit is {MAX_TOTAL_LENGTH:,}.")
+
+
+@functools.lru_cache(maxsize=64)
+def _compile(
+    symbols: tuple[str, ...], texts: tuple[str, ...], parameters: tuple[str, ...]
+) -> _System:
+    names = dict.fromkeys([*symbols, *parameters, TIME])
+    trees = tuple(
+        parse(Source(f"the equation of {symbol}", text), names, symbols)
+        for symbol, text in zip(symbols, texts, strict=True)
+    )
+    used = frozenset().union(*(tree.names for tree in trees))
+    for name in parameters:
+        if name not in used:
+            raise InputError(f"Parameter {name} has no effect on any equation; remove it.")
+    rates = tuple(map(per_capita_rate, trees, symbols))
+    quadratic = all(rate and is_affine(rate.tree, frozenset(symbols)) for rate in rates)
+    return _System(symbols, texts, parameters, trees, rates, quadratic)
+
+
+def _stack(entries: list[Any], x: State) -> State:
+    """One array of the entries, of which some may be constants."""
+    shape = jnp.broadcast_shapes(x.shape[1:], *map(jnp.shape, entries))
+    return jnp.stack([jnp.broadcast_to(jnp.asarray(entry, x.dtype), shape) for entry in entries])

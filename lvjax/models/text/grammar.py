@@ -1,0 +1,184 @@
+"""The parser of arithmetic.
+
+sum     = product {("+" | "-") product}
+product = signed {("*" | "/") signed}
+signed  = ("+" | "-") signed | atom [("^" | "**") signed]
+atom    = number | name | function "(" sum {"," sum} ")" | "(" sum ")"
+"""
+
+import math
+from collections.abc import Collection
+
+from lvjax.errors import InputError, unknown_name
+from lvjax.models.text.expression import (
+    TIME,
+    ZERO,
+    Node,
+    add,
+    evaluate_now,
+    multiply,
+    number,
+    raise_to,
+)
+from lvjax.models.text.functions import FUNCTIONS
+from lvjax.models.text.tokens import Source, Token
+
+MAX_DEPTH = 50
+"""Levels of brackets, signs and powers inside one another."""
+
+_CONSTANTS = {"pi": math.pi}
+
+
+def parse(
+    source: Source,
+    names: Collection[str],
+    species: Collection[str] = (),
+    span: tuple[int, int] | None = None,
+) -> Node:
+    """The tree of the text, or of a `span` of it, with its constant parts computed.
+
+    `names` are all the names it may use, and `species` those among them that are species.
+    """
+    tokens = source.tokens(*(span or (0, len(source.text))))
+    parser = _Parser(source, tokens, names, species)
+    tree = parser.sum()
+    parser.close(None)
+    return tree
+
+
+class _Parser:
+    def __init__(
+        self, source: Source, tokens: list[Token], names: Collection[str], species: Collection[str]
+    ) -> None:
+        self.source, self.tokens, self.names, self.species = source, tokens, names, species
+        self.position = 0
+        self.depth = 0
+
+    @property
+    def next(self) -> Token:
+        return self.tokens[self.position]
+
+    def take(self, *symbols: str) -> Token | None:
+        """Consume the next token if it is one of `symbols`."""
+        token = self.next
+        if token.text not in symbols:
+            return None
+        self.position += 1
+        return token
+
+    def error(self, message: str, token: Token) -> InputError:
+        return self.source.error(message, token.start)
+
+    def sum(self) -> Node:
+        first = self.next
+        terms = [(False, self.product())]
+        while operator := self.take("+", "-"):
+            terms.append((operator.text == "-", self.product()))
+        return self.fold(add(terms), first)
+
+    def product(self) -> Node:
+        first = self.next
+        factors = [(False, self.signed())]
+        while operator := self.take("*", "/"):
+            factors.append((operator.text == "/", self.signed()))
+            if factors[-1] == (True, ZERO):
+                raise self.error("Division by zero.", operator)
+        return self.fold(multiply(factors), first)
+
+    def signed(self) -> Node:
+        first = self.next
+        if self.depth > MAX_DEPTH:
+            raise self.error(f"Nested more than {MAX_DEPTH} levels deep.", first)
+        self.depth += 1
+        if self.take("+", "-"):
+            node = add([(first.text == "-", self.signed())])
+        else:
+            node = self.atom()
+            if self.take("^", "**"):
+                node = raise_to(node, self.signed())
+        self.depth -= 1
+        return self.fold(node, first)
+
+    def atom(self) -> Node:
+        token = self.next
+        if self.take("("):
+            node = self.sum()
+            self.close(token)
+            return node
+        if token.kind not in ("number", "name"):
+            found = repr(token.text) if token.text else "the end"
+            raise self.error(f"Expected a number, a name or '(', but found {found}.", token)
+        self.position += 1
+        if token.kind == "number":
+            return number(float(token.text))
+        return self.call(token) if self.next.text == "(" else self.name(token)
+
+    def name(self, token: Token) -> Node:
+        name = token.text
+        if name in self.names:
+            return Node("name", name)
+        if name in _CONSTANTS:
+            return number(_CONSTANTS[name])
+        if name in FUNCTIONS:
+            raise self.error(f"{name} is a function: write {name}(...).", token)
+        message = str(unknown_name("name", name, self.names))
+        if name == "e":
+            message += " For the exponential, write exp(...)."
+        elif len(name) > 1 and all(letter in self.names for letter in name):
+            message = f"Unknown name {name!r}. Did you mean {'*'.join(name)!r}?"
+        raise self.error(message, token)
+
+    def call(self, token: Token) -> Node:
+        name, bracket = token.text, self.next
+        self.position += 1
+        if name not in FUNCTIONS:
+            raise self.not_a_function(token, bracket)
+        args = [self.sum()]
+        while self.take(","):
+            args.append(self.sum())
+        self.close(bracket)
+
+        if name in ("min", "max"):
+            fits, wanted = len(args) >= 2, "two or more arguments"
+        elif name == "pow":
+            fits, wanted = len(args) == 2, "two arguments"
+        else:
+            fits, wanted = len(args) == 1, "one argument"
+        if not fits:
+            raise self.error(f"{name} takes {wanted}; got {len(args)}.", token)
+        node = raise_to(*args) if name == "pow" else Node("call", name, tuple(args))
+        return self.fold(node, token)
+
+    def not_a_function(self, token: Token, bracket: Token) -> InputError:
+        name = token.text
+        if name in self.species and self.next.text == TIME:
+            return self.error(
+                f"Delays such as {name}(t - tau) are not supported. For the present value write "
+                f"{name} alone, and for a product {name}*(...).",
+                token,
+            )
+        if name in self.names or name in _CONSTANTS:
+            return self.error(f"Missing operator: for a product, write {name}*(...).", bracket)
+        return self.error(str(unknown_name("function", name, FUNCTIONS)), token)
+
+    def close(self, bracket: Token | None) -> None:
+        """Consume what must follow a whole expression: the partner of `bracket`, or the end."""
+        token = self.next
+        if token.kind == "end":
+            if bracket:
+                raise self.error("This '(' is never closed.", bracket)
+        elif token.text == ",":
+            raise self.error("Unexpected ','. Decimals are written with a point.", token)
+        elif not self.take(")"):
+            raise self.error(f"Missing operator before {token.text!r}; a product needs '*'.", token)
+        elif not bracket:
+            raise self.error("This ')' closes nothing.", token)
+
+    def fold(self, node: Node, token: Token) -> Node:
+        """Compute a constant now, so that x^(4/2) is an exact power and log(0) is an error."""
+        if node.op == "name" or any(arg.op != "number" and arg.names for arg in node.args):
+            return node
+        value = evaluate_now(node, {})
+        if not math.isfinite(value):
+            raise self.error(f"This constant is not a finite real number ({value}).", token)
+        return number(value)
