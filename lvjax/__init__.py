@@ -2,12 +2,23 @@
 
 from importlib.metadata import version as _installed_version
 
+from lvjax.analysis.jacobian import jacobian
+from lvjax.analysis.sensitivity import sensitivity
+from lvjax.data.read import read_series
+from lvjax.data.records import hare_lynx
+from lvjax.data.series import Series
 from lvjax.errors import ComputationError, InputError
+from lvjax.integrate.ensemble import ensemble
+from lvjax.integrate.simulate import simulate
+from lvjax.integrate.solution import Solution
 from lvjax.models.glv import GLV, Competition, FoodChain, MayLeonard
 from lvjax.models.model import Model
 from lvjax.models.parameters import parameter
 from lvjax.models.predation import Classic, PredatorPrey, RosenzweigMacArthur, SigmoidPredation
+from lvjax.models.random import random_community
 from lvjax.models.single_species import Allee, Grazing, Logistic, Switch
+from lvjax.models.text.equations import Equations
+from lvjax.models.text.reactions import Reactions
 from lvjax.runtime import configure_jax as _configure_jax
 
 _configure_jax()
@@ -20,6 +31,7 @@ __all__ = [
     "Classic",
     "Competition",
     "ComputationError",
+    "Equations",
     "FoodChain",
     "Grazing",
     "InputError",
@@ -27,8 +39,18 @@ __all__ = [
     "MayLeonard",
     "Model",
     "PredatorPrey",
+    "Reactions",
     "RosenzweigMacArthur",
+    "Series",
     "SigmoidPredation",
+    "Solution",
     "Switch",
+    "ensemble",
+    "hare_lynx",
+    "jacobian",
     "parameter",
+    "random_community",
+    "read_series",
+    "sensitivity",
+    "simulate",
 ]

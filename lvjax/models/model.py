@@ -60,8 +60,8 @@ class Model(eqx.Module):
 
     def vector_field(self, t: Time, x: State) -> State:
         """The time derivative of the abundances."""
-        x = jnp.asarray(x, dtype=float)
-        return x * jnp.asarray(self.per_capita(t, x))
+        x = jnp.atleast_1d(jnp.asarray(x, dtype=float))
+        return x * self._checked_rates("per_capita", t, x)
 
     @property
     def factored(self) -> tuple[bool, ...]:
@@ -132,7 +132,7 @@ class Model(eqx.Module):
         origin = jnp.zeros(len(self.species))
 
         def rates(x: State) -> State:
-            return jnp.asarray(self.per_capita(0.0, x))
+            return self._checked_rates("per_capita", 0.0, x)
 
         return GLV(r=rates(origin), A=jax.jacfwd(rates)(origin), species=self.species)
 
@@ -194,6 +194,16 @@ class Model(eqx.Module):
         model = copy.copy(self)
         model._store(values)
         return model
+
+    def _checked_rates(self, method: str, t: Time, x: State) -> State:
+        """Call `per_capita` or `vector_field`, which a subclass may answer with a list."""
+        rates = jnp.atleast_1d(jnp.asarray(getattr(self, method)(t, x), dtype=x.dtype))
+        if rates.shape != x.shape:
+            raise InputError(
+                f"{type(self).__name__}.{method} must return one rate for each of the "
+                f"{len(x)} species; it returned shape {rates.shape}."
+            )
+        return rates
 
     def _locate(self, address: str) -> Address:
         return parse_address(address, self.parameter_shapes, self.species)

@@ -1,0 +1,133 @@
+"""Exact derivatives of a trajectory in its parameters and its start."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import diffrax
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from lvjax.analysis.by_name import ByName, Selection
+from lvjax.display import format_table
+from lvjax.integrate.options import (
+    Options,
+    check_result_size,
+    check_state,
+    check_times,
+    make_options,
+)
+from lvjax.integrate.simulate import solve
+from lvjax.integrate.solution import Solution, raise_if_failed
+from lvjax.models.arrays import concrete
+from lvjax.models.model import Model, require_model
+from lvjax.models.parameters import START
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Sensitivity(ByName):
+    """Derivatives by name, each of shape (time, species, *parameter); "x0" is the start.
+
+    Attributes:
+        solution: The trajectory itself.
+        relative: Whether the derivatives are elasticities, d log x / d log p.
+    """
+
+    solution: Solution
+    relative: bool = eqx.field(static=True)
+
+    @property
+    def ts(self) -> Array:
+        return self.solution.ts
+
+    @property
+    def ok(self) -> Array:
+        return self.solution.ok
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """One column for each parameter entry, indexed by time and species."""
+        import pandas as pd
+
+        index = pd.MultiIndex.from_product(
+            [np.asarray(self.ts), self.species], names=["time", "species"]
+        )
+        return pd.DataFrame({name: array.ravel() for name, array in self.entries().items()}, index)
+
+    def __repr__(self) -> str:
+        kind = "Elasticities" if self.relative else "Derivatives"
+        if concrete(self.solution.xs) is None or self.solution.xs.ndim > 2:
+            return f"{kind} in {', '.join(self.names)}"
+        rows = [(name, *array[-1, :8].tolist()) for name, array in self.entries().items()]
+        table = format_table(["in", *self.species[:8]], rows[:30])
+        return f"{kind} at the last of {len(self.ts)} times, t = {self.ts[-1]:g}\n{table}"
+
+
+def sensitivity(
+    model: Model,
+    x0: Any,
+    ts: Any,
+    *,
+    wrt: str | Sequence[str] | None = None,
+    relative: bool = False,
+    t0: ArrayLike | None = None,
+    rtol: float | None = None,
+    atol: float = 0.0,
+    solver: diffrax.AbstractSolver | None = None,
+    dt: float | None = None,
+    max_dt: float | None = None,
+    max_steps: int = 10_000_000,
+    throw: bool = True,
+) -> Sensitivity:
+    """How the trajectory responds to each parameter and start value.
+
+    Args:
+        wrt: Parameters or entries ("k", "A[0,1]", "x0", "x0[hare]"); by default all.
+        relative: Give elasticities, d log x / d log p. They stay exact where an abundance
+            underflows, and are NaN for a species that is absent.
+
+    The other options are those of `simulate`.
+    """
+    require_model(model, "sensitivity")
+    model._require_single("sensitivity")
+    start = check_state(model, x0, "x0")
+    times, start_time = check_times(ts, t0)
+    options = make_options(
+        rtol=rtol,
+        atol=atol,
+        solver=solver,
+        dt=dt,
+        max_dt=max_dt,
+        max_steps=max_steps,
+        mode="forward",
+    )
+    selection = Selection.of(wrt, model.parameters | {START: start}, model.species)
+    check_result_size(selection.size, len(times), len(start))
+    result = _sensitivity(model, start, times, start_time, options, selection, bool(relative))
+    if throw:
+        raise_if_failed(result.solution)
+    return result
+
+
+@eqx.filter_jit
+def _sensitivity(
+    model: Model,
+    x0: Array,
+    ts: Array,
+    t0: Array,
+    options: Options,
+    selection: Selection,
+    relative: bool,
+) -> Sensitivity:
+    def trajectory(values: dict[str, Array]) -> tuple[Array, Solution]:
+        start = values.pop(START)
+        solution = solve(model._with_parameters(values), start, ts, t0, options)
+        return solution.log_xs if relative else solution.xs, solution
+
+    values = model.parameters | {START: x0}
+    found, solution = selection.differentiate(trajectory, values, relative=relative)
+    defined = jnp.isfinite(solution.log_xs if relative else solution.xs)
+    arrays = tuple(jnp.where(defined.T, array.T, jnp.nan).T for array in found.arrays)
+    return Sensitivity(arrays, found.names, found.shapes, found.species, solution, relative)

@@ -1,0 +1,127 @@
+"""Observations of some species over time."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float
+
+from lvjax.display import format_table
+from lvjax.errors import InputError, unknown_name
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, init=False)
+class Series:
+    """One experiment or site. NaN is a missing value; rows with one time are replicates.
+
+    Attributes:
+        ts: The times, in increasing order.
+        xs: The abundances, (time, species).
+        species: The names of the columns; x1, x2, ... where none were given.
+        name: What the series is called among others.
+        ordered: Whether the columns were put in the model's order on purpose. If not, `fit`
+            works out which is which.
+        notes: How the series was read: which columns were used, and what was left out.
+    """
+
+    ts: Float[np.ndarray, " time"]
+    xs: Float[np.ndarray, "time species"]
+    species: tuple[str, ...]
+    name: str
+    ordered: bool
+    notes: tuple[str, ...]
+
+    def __init__(
+        self,
+        ts: Any,
+        xs: Any,
+        species: Sequence[str] | None = None,
+        *,
+        name: str = "",
+        ordered: bool = True,
+        notes: Sequence[str] = (),
+    ) -> None:
+        times = _check_times(ts)
+        values = _columns(xs, "xs", len(times))
+        names = _names(species, values.shape[1])
+        if np.isinf(values).any():
+            row, column = np.argwhere(np.isinf(values))[0]
+            raise InputError(
+                f"{names[column]} is infinite at time {times[row]:g}; use NaN for a missing value."
+            )
+        fields = {"ts": times, "xs": values, "species": names, "name": str(name)}
+        vars(self).update(fields, ordered=bool(ordered), notes=tuple(notes))
+
+    def __len__(self) -> int:
+        return len(self.ts)
+
+    def __getitem__(self, species: str) -> Float[np.ndarray, " time"]:
+        """The observations of one species."""
+        if species not in self.species:
+            raise unknown_name("species", species, self.species)
+        return self.xs[:, self.species.index(species)]
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """One column a species, indexed by time."""
+        import pandas as pd
+
+        return pd.DataFrame(self.xs, pd.Index(self.ts, name="time"), list(self.species), copy=True)
+
+    def __repr__(self) -> str:
+        label = f"Series {self.name!r}" if self.name else "Series"
+        rows = [
+            (name, int(np.isfinite(xs).sum()), np.fmin.reduce(xs), np.fmax.reduce(xs))
+            for name, xs in zip(self.species, self.xs.T, strict=True)
+        ]
+        heading = f"{label}: {len(self)} rows, times {self.ts[0]:g} to {self.ts[-1]:g}"
+        table = format_table(["species", "values", "least", "greatest"], rows)
+        return "\n".join([heading, table, *self.notes])
+
+
+def _numbers(values: Any, name: str) -> np.ndarray:
+    try:
+        given = np.ma.asarray(values)
+        if given.dtype.kind in "mMc":
+            raise TypeError(f"got {given.dtype}")
+        array = np.array(given.astype(float).filled(np.nan))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a regular array of real numbers: {error}.") from None
+    array.flags.writeable = False
+    return array
+
+
+def _check_times(ts: Any) -> Float[np.ndarray, " time"]:
+    times = _numbers(ts, "ts")
+    if times.ndim != 1 or times.size == 0:
+        raise InputError(f"ts must be a one-dimensional array of times; got shape {times.shape}.")
+    if (bad := np.flatnonzero(~np.isfinite(times))).size:
+        raise InputError(f"ts must be finite; got {times[bad[0]]} at index {bad[0]}.")
+    if (back := np.flatnonzero(np.diff(times) < 0)).size:
+        raise InputError(
+            f"ts must be sorted in increasing order; got {times[back[0] + 1]:g} after "
+            f"{times[back[0]]:g}, at index {back[0] + 1}."
+        )
+    return times
+
+
+def _columns(values: Any, name: str, rows: int) -> Float[np.ndarray, "time columns"]:
+    array = _numbers(values, name)
+    columns = array[:, None] if array.ndim == 1 else array
+    if columns.ndim != 2 or len(columns) != rows or columns.size == 0:
+        raise InputError(
+            f"{name} must have one row for each of the {rows} times; got shape {array.shape}."
+        )
+    return columns
+
+
+def _names(species: Sequence[str] | None, count: int) -> tuple[str, ...]:
+    if species is None:
+        return tuple(f"x{i + 1}" for i in range(count))
+    names = (species,) if isinstance(species, str) else tuple(map(str, species))
+    if len(set(names)) != len(names) or len(names) != count or not all(names):
+        raise InputError(f"The {count} columns of xs need as many distinct names; got {names}.")
+    return names

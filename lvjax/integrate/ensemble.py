@@ -1,0 +1,162 @@
+"""Many trajectories in one call."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from lvjax.errors import InputError
+from lvjax.integrate.block import integrate_block
+from lvjax.integrate.devices import map_blocks
+from lvjax.integrate.options import (
+    Mode,
+    Options,
+    check_result_size,
+    check_state,
+    check_times,
+    make_options,
+)
+from lvjax.integrate.simulate import elapsed_times, saved_values, stop_time
+from lvjax.integrate.solution import Solution
+from lvjax.integrate.status import Status
+from lvjax.integrate.system import System, probed_when_differentiated
+from lvjax.models.arrays import as_float_array
+from lvjax.models.model import Model, require_model
+from lvjax.models.parameters import START, parse_address
+
+# Numbers of state in a block: its stages then stay in a core's cache. A GPU wants all at once.
+_CPU_BLOCK_VALUES = 512
+_ACCELERATOR_BLOCK_VALUES = 2**21
+
+
+def ensemble(
+    model: Model,
+    x0: Any,
+    ts: Any,
+    *,
+    grid: Mapping[str, Any] | None = None,
+    t0: ArrayLike | None = None,
+    rtol: float | None = None,
+    atol: float = 0.0,
+    solver: diffrax.AbstractSolver | None = None,
+    dt: float | None = None,
+    max_dt: float | None = None,
+    max_steps: int = 1_000_000,
+    mode: Mode = "reverse",
+) -> Solution:
+    """Integrate many members on all cores. A failed member has a status; it never raises.
+
+    Args:
+        model: Any model. Parameters with a leading member axis vary; the others are shared.
+        x0: One start, or one for each member, (member, species).
+        ts: The times to save, shared by all members.
+        grid: Values for some parameters or entries ("k", "A[0,1]", "x0[hare]"). Every
+            combination is run, and the result has one leading axis for each, in the order given.
+
+    The other options are those of `simulate`.
+    """
+    require_model(model, "ensemble")
+    starts = check_state(model, x0, "x0", members=True)
+    times, start_time = check_times(ts, t0)
+    options = make_options(
+        rtol=rtol, atol=atol, solver=solver, dt=dt, max_dt=max_dt, max_steps=max_steps, mode=mode
+    )
+    counts = model._member_counts() | ({START: len(starts)} if starts.ndim == 2 else {})
+    if grid is None:
+        shape: tuple[int, ...] = (_common_count(counts),)
+    elif counts:
+        raise InputError(f"A grid makes the members itself, but {next(iter(counts))} has some.")
+    else:
+        axes = _grid_axes(grid)
+        shape = tuple(map(len, axes.values()))
+    check_result_size(math.prod(shape), len(times), len(model.species))
+    if grid is not None:
+        model, starts = _expand_grid(model, starts, axes)
+    return _ensemble(model, starts, times, start_time, options, shape)
+
+
+def _common_count(counts: Mapping[str, int]) -> int:
+    if len(set(counts.values())) > 1:
+        listed = ", ".join(f"{name} has {count}" for name, count in counts.items())
+        raise InputError(
+            f"The numbers of members differ: {listed}. For every combination, use grid=."
+        )
+    if 0 in counts.values():
+        raise InputError("x0 has no members.")
+    return max(counts.values(), default=1)
+
+
+def _grid_axes(grid: Mapping[str, Any]) -> dict[str, Array]:
+    if not isinstance(grid, Mapping) or not grid:
+        raise InputError('grid must map names to values, as in grid={"k": [1, 2, 3]}.')
+    axes = {name: as_float_array(values, f"grid[{name!r}]") for name, values in grid.items()}
+    for name, values in axes.items():
+        if values.ndim != 1 or values.size == 0:
+            raise InputError(f"grid[{name!r}] must be a list of numbers; got shape {values.shape}.")
+    return axes
+
+
+def _expand_grid(model: Model, x0: Array, axes: Mapping[str, Array]) -> tuple[Model, Array]:
+    """Give the model and the start one member for each point of the grid."""
+    shapes = model.parameter_shapes | {START: x0.shape}
+    seen = set()
+    for name, mesh in zip(axes, jnp.meshgrid(*axes.values(), indexing="ij"), strict=True):
+        address = parse_address(name, shapes, model.species)
+        if len(address.entry) != len(shapes[address.name]):
+            raise InputError(
+                f'A grid varies single numbers: name an entry of {name}, as "{name}[0]".'
+            )
+        if address in seen:
+            raise InputError(f"The grid names {address} twice.")
+        seen.add(address)
+        if address.name == START:
+            x0 = jnp.broadcast_to(x0, (mesh.size, *shapes[START]))
+            x0 = check_state(model, x0.at[:, *address.entry].set(mesh.ravel()), "x0", members=True)
+        else:
+            model = model.replace({name: mesh.ravel()})
+    return model, x0
+
+
+@eqx.filter_jit
+def _ensemble(
+    model: Model, x0: Array, ts: Array, t0: Array, options: Options, shape: tuple[int, ...]
+) -> Solution:
+    count = len(model.species)
+    varying = {name: model.parameters[name] for name in model._member_counts()}
+    batch = varying, jnp.broadcast_to(x0, (math.prod(shape), count))
+    shared = model._with_parameters(dict.fromkeys(varying)), ts, t0, options
+    traced, static = eqx.partition(shared, eqx.is_array)
+    on_cpu = jax.default_backend() == "cpu"
+    block = max(16, (_CPU_BLOCK_VALUES if on_cpu else _ACCELERATOR_BLOCK_VALUES) // count)
+
+    def run(batch: tuple, traced: tuple) -> tuple:
+        return _run_block(*batch, *eqx.combine(traced, static))
+
+    results = map_blocks(run, batch, traced, block)
+    xs, log_xs, code, stop, steps = (leaf.reshape(shape + leaf.shape[1:]) for leaf in results)
+    return Solution(ts, xs, log_xs, Status(code), stop, steps, model.species)
+
+
+@probed_when_differentiated
+def _run_block(
+    varying: dict[str, Array],
+    x0: Float[Array, "members species"],
+    model: Model,
+    ts: Array,
+    t0: Array,
+    options: Options,
+    *,
+    probed: bool,
+) -> tuple[Array, ...]:
+    members_last = {name: jnp.moveaxis(value, 0, -1) for name, value in varying.items()}
+    elapsed, valid = elapsed_times(ts, t0)
+    starts = jnp.where(valid, x0.T, jnp.nan)
+    system = System.start(model._with_parameters(members_last), starts, t0, probed=probed)
+    run = integrate_block(system, jnp.where(valid, elapsed, 0), options)
+    xs, log_xs = (jnp.moveaxis(v, -1, 0) for v in saved_values(system, run.ys, run.reached))
+    return xs, log_xs, run.code, stop_time(run.code, t0, run.stop, ts), run.steps

@@ -1,0 +1,143 @@
+"""One trajectory."""
+
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from lvjax.integrate.options import (
+    Mode,
+    Options,
+    check_result_size,
+    check_state,
+    check_times,
+    make_options,
+)
+from lvjax.integrate.solution import Solution, raise_if_failed
+from lvjax.integrate.status import Code, Status
+from lvjax.integrate.system import System, probed_when_differentiated
+from lvjax.integrate.terms import Controller, solver_with_tolerances, terms_for
+from lvjax.models.model import Model, require_model
+
+# diffrax's default grows with max_steps, which is generous here and rarely approached.
+_CHECKPOINTS = 256
+
+
+def simulate(
+    model: Model,
+    x0: Any,
+    ts: Any,
+    *,
+    t0: ArrayLike | None = None,
+    rtol: float | None = None,
+    atol: float = 0.0,
+    solver: diffrax.AbstractSolver | None = None,
+    dt: float | None = None,
+    max_dt: float | None = None,
+    max_steps: int = 10_000_000,
+    mode: Mode = "reverse",
+    throw: bool = True,
+) -> Solution:
+    """Integrate a model from one start. Composes with `jax.jit`, `jax.vmap` and `jax.grad`.
+
+    Args:
+        model: Any model.
+        x0: The abundances at the start, in order or by name. A zero stays exactly zero unless
+            the species has an inflow.
+        ts: The times to save, in increasing order.
+        t0: The time of the start; by default `ts[0]`.
+        rtol: The relative error allowed in each step; by default 1e-8 (1e-5 in float32).
+        atol: An absolute error allowed on top, only for species integrated in plain abundance.
+        solver: A diffrax solver; by default `Tsit5()`. `Kvaerno5()` suits stiff models.
+        dt: A fixed step size, in place of error control.
+        max_dt: The longest step, for equations with brief features in time.
+        max_steps: The most steps to try.
+        mode: "reverse" for `jax.grad` and `jax.jacrev`; "forward" for `jax.jvp` and `jax.jacfwd`.
+        throw: Whether a failed run raises. Under `jit` or `vmap` it never does: read `.ok`.
+
+    Raises:
+        ComputationError: The run blew up, stalled or ran out of steps.
+    """
+    require_model(model, "simulate")
+    model._require_single("simulate")
+    start = check_state(model, x0, "x0")
+    times, start_time = check_times(ts, t0)
+    check_result_size(1, len(times), len(start))
+    options = make_options(
+        rtol=rtol, atol=atol, solver=solver, dt=dt, max_dt=max_dt, max_steps=max_steps, mode=mode
+    )
+    solution = solve(model, start, times, start_time, options)
+    if throw:
+        raise_if_failed(solution)
+    return solution
+
+
+@eqx.filter_jit
+@probed_when_differentiated
+def solve(
+    model: Model,
+    x0: Float[Array, " species"],
+    ts: Float[Array, " time"],
+    t0: Float[Array, ""],
+    options: Options,
+    *,
+    probed: bool,
+) -> Solution:
+    """`simulate` without its checks."""
+    system = System.start(model, x0, t0, probed=probed)
+    elapsed, valid = elapsed_times(ts, t0)
+    valid &= system.valid
+    elapsed = jnp.where(valid, elapsed, 0)
+    run = diffrax.diffeqsolve(
+        terms_for(options.solver),
+        solver_with_tolerances(options),
+        t0=jnp.zeros_like(t0),
+        t1=elapsed[-1],
+        dt0=None,
+        y0=system.y0,
+        args=system,
+        saveat=diffrax.SaveAt(subs=[diffrax.SubSaveAt(ts=elapsed), diffrax.SubSaveAt(t1=True)]),
+        stepsize_controller=Controller(options),
+        max_steps=options.max_steps,
+        adjoint=diffrax.ForwardMode()
+        if options.mode == "forward"
+        else diffrax.RecursiveCheckpointAdjoint(checkpoints=min(_CHECKPOINTS, options.max_steps)),
+        throw=False,
+    )
+    (_, (stop,)), (ys, (last,)) = run.ts, run.ys  # type: ignore[misc]
+    code = jnp.select(
+        [~valid, stop >= elapsed[-1], run.result == diffrax.RESULTS.max_steps_reached],
+        [Code.INVALID.value, Code.OK.value, Code.STEP_LIMIT.value],
+        system.diagnose(stop, last, options),
+    ).astype(jnp.int32)
+    ys = jnp.where(stop > 0, ys, system.y0)[:, : len(x0)]
+    xs, log_xs = saved_values(system, ys, valid & (elapsed <= stop))
+    steps = run.stats["num_steps"].astype(jnp.int32)
+    return Solution(
+        ts, xs, log_xs, Status(code), stop_time(code, t0, stop, ts), steps, model.species
+    )
+
+
+def elapsed_times(ts: Array, t0: Array) -> tuple[Float[Array, " time"], Bool[Array, ""]]:
+    """The saved times measured from the start, and whether they are finite and in order."""
+    elapsed = ts - t0
+    return elapsed, jnp.all(jnp.diff(elapsed, prepend=0) >= 0) & jnp.isfinite(elapsed[-1])
+
+
+def stop_time(code: Array, t0: Array, elapsed: Array, ts: Array) -> Array:
+    """When a run ended. The step sizes decide the time of a failure, so it has no derivative."""
+    return jnp.where(code == Code.OK, ts[-1], lax.stop_gradient(t0 + elapsed))
+
+
+def saved_values(
+    system: System, ys: Float[Array, "time species *members"], reached: Bool[Array, "time *members"]
+) -> tuple[Array, Array]:
+    """Abundances and their logarithms, with NaN, and no gradient, at times not reached."""
+    reached = reached[:, None]
+    ys = jnp.where(reached, ys, lax.stop_gradient(system.w0))
+    xs, log_xs = jax.vmap(system.abundance)(ys), jax.vmap(system.log_abundance)(ys)
+    return jnp.where(reached, xs, jnp.nan), jnp.where(reached, log_xs, jnp.nan)

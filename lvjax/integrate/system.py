@@ -1,0 +1,280 @@
+"""A model in the coordinates that the solvers see.
+
+A species that is a factor of its own equation is x = scale * exp(w). If it is present, scale is
+1 and w its log abundance. If it is absent, scale is its start value 0 and w its accumulated
+growth: it stays exactly zero, and the derivative in its start value is still right. Any other
+species is x = scale * w, with scale its size at the start, so that no tolerance has units.
+
+Time runs from the start of the run, so a late start costs no precision. Species lie along the
+first axis; a block of members adds a last axis.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from lvjax.integrate.options import Options
+from lvjax.integrate.status import Code
+from lvjax.models.model import Model
+
+Coordinates = Float[Array, "state *members"]
+PerMember = Float[Array, "*members"]
+
+
+class System(eqx.Module):
+    """The equations w' = rates(s, w) of one run, or of a block of runs.
+
+    Step sizes follow the error of the state alone, which says nothing of its derivatives: from
+    an equilibrium, steps grow without limit while a perturbation may oscillate. A `probed`
+    system therefore carries one generic tangent under error control, after the state.
+    """
+
+    model: Model
+    t0: PerMember
+    w0: Coordinates
+    scale: Coordinates
+    valid: Bool[Array, "*members"]
+    probed: bool = eqx.field(static=True)
+
+    @classmethod
+    def start(cls, model: Model, x0: Coordinates, t0: Array, *, probed: bool = False) -> "System":
+        """The system of a run from `x0` at `t0`. Traced bad input shows in `valid`."""
+        valid = jnp.all(jnp.isfinite(x0) & (x0 >= 0), axis=0) & _meets_constraints(model)
+        x0 = jnp.where(valid, x0, 1)
+        present = x0 > 0
+        largest = jnp.max(x0, axis=0)
+        size = lax.stop_gradient(jnp.where(present, x0, jnp.where(largest > 0, largest, 1)))
+        w0 = _by_kind(model, lambda: jnp.log(jnp.where(present, x0, 1)), lambda: x0 / size)
+        scale = _by_kind(model, lambda: jnp.where(present, 1, x0), lambda: size)
+        return cls(model, jnp.broadcast_to(t0, valid.shape), w0, scale, valid, probed)
+
+    @property
+    def y0(self) -> Coordinates:
+        """The solver's first state."""
+        if not self.probed:
+            return self.w0
+        tangent = jnp.broadcast_to(_generic(self.w0.shape[:1]), self.w0.T.shape).T
+        return jnp.concatenate([self.w0, tangent])
+
+    def abundance(self, y: Coordinates) -> Coordinates:
+        w = y[: len(self.w0)]
+        # The cap keeps an absent species at 0 * finite, however fast it could have invaded.
+        cap = _largest_log(w) + 1
+        return self.scale * _by_kind(self.model, lambda: jnp.exp(jnp.minimum(w, cap)), lambda: w)
+
+    def log_abundance(self, y: Coordinates) -> Coordinates:
+        w = y[: len(self.w0)]
+
+        def plain() -> Coordinates:
+            logarithm = jnp.log(jnp.where(w > 0, w * self.scale, 1))
+            return jnp.where(w > 0, logarithm, jnp.where(w == 0, -jnp.inf, jnp.nan))
+
+        return _by_kind(self.model, lambda: jnp.where(self.scale > 0, w, -jnp.inf), plain)
+
+    def rates(self, s: PerMember, y: Coordinates) -> Coordinates:
+        """The derivative of the solver's state at elapsed time `s`."""
+        if not self.probed:
+            return self._state_rates(self.model, s, y)
+        w, tangent = jnp.split(y, 2)
+        frozen = lax.stop_gradient(self)
+        trial, tangent_rates = jax.jvp(
+            lambda model, w: frozen._state_rates(model, lax.stop_gradient(s), w),
+            (frozen.model, lax.stop_gradient(w)),
+            (_generic_direction(frozen.model), lax.stop_gradient(tangent)),
+        )
+        # A trial step may leave the domain. It is rejected, but its zero cotangent times a NaN
+        # would still reach the gradient, so differentiate at a harmless point instead.
+        usable = jnp.all(jnp.isfinite(trial), axis=0)
+        rates = self._state_rates(
+            self.model, jnp.where(usable, s, 0), jnp.where(usable, w, frozen.w0)
+        )
+        tangent_rates = jnp.where(jnp.isfinite(tangent_rates), tangent_rates, 0)
+        return jnp.concatenate([jnp.where(usable, rates, jnp.nan), tangent_rates])
+
+    def error_ratio(
+        self, y0: Coordinates, y1: Coordinates, error: Coordinates, options: Options
+    ) -> PerMember:
+        """A step's worst error over its tolerance; infinite if the step left the number range."""
+        count, precision = len(self.w0), jnp.finfo(y0.dtype)
+        sizes = jnp.maximum(jnp.abs(y0), jnp.abs(y1))
+        size = sizes[:count]
+
+        def logarithmic() -> Coordinates:
+            return options.rtol + size * jnp.where(self.scale > 0, 4 * precision.eps, options.rtol)
+
+        def plain() -> Coordinates:
+            # Relative error has no meaning on the step that leaves zero.
+            floor = jnp.where(y0[:count] == 0, 1e-6 * options.rtol, 1e6 * precision.tiny)
+            return options.rtol * size + options.atol / self.scale + floor
+
+        tolerance = _by_kind(self.model, logarithmic, plain)
+        if self.probed:
+            tolerance = jnp.concatenate([tolerance, 10 * options.rtol * (1 + sizes[count:])])
+        ratios = jnp.abs(error) / tolerance
+        worst = _row_max(jnp.where(ratios < jnp.inf, ratios, jnp.inf))
+        in_range = _row_max(-self._headroom(y1)) < 0
+        return lax.stop_gradient(jnp.where(in_range, worst, jnp.inf))
+
+    def first_step(self, rates: Coordinates, span: PerMember, options: Options) -> PerMember:
+        """A step over which nothing changes much, given the rates at the start."""
+        if options.dt is not None:
+            return jnp.broadcast_to(options.dt, self.valid.shape)
+        fastest = jnp.max(jnp.abs(jnp.nan_to_num(rates)), axis=0)
+        step = jnp.minimum(options.rtol**0.2 / fastest, 1e-2 * span)
+        return lax.stop_gradient(jnp.minimum(step, options.max_dt))
+
+    def diagnose(self, s: PerMember, y: Coordinates, options: Options) -> Int[Array, "*members"]:
+        """Why no step from (s, y) was acceptable."""
+        self, s, y = lax.stop_gradient((self, s, y))
+        w = y[: len(self.w0)]
+        rates = self._state_rates(self.model, s, w)
+        growth = _by_kind(self.model, lambda: rates, lambda: rates / w)
+        grown = _by_kind(self.model, lambda: w >= self.w0, lambda: jnp.abs(w) >= 1)
+        # Towards a blow-up the e-folding time shrinks along with the step, down to the resolution
+        # of time. At other singularities the state hardly moves in a step.
+        step = smallest_step(s) if options.dt is None else 1e-6 * options.dt
+        diverging = grown & (self.scale > 0) & (growth * step > 1e-6)
+        huge = self._headroom(y) < 0.55 * _largest_log(w)
+        return jnp.select(
+            [jnp.any(diverging, axis=0), jnp.any(huge, axis=0)],
+            [Code.BLOW_UP.value, Code.OVERFLOW.value],
+            Code.STALLED.value,
+        ).astype(jnp.int32)
+
+    def with_model(self, model: Model) -> "System":
+        return dataclasses.replace(self, model=model)
+
+    def member_axes(self) -> "System":
+        """The `in_axes` that map a block to its members."""
+        return System(_member_axes(self.model), -1, -1, -1, -1, self.probed)  # type: ignore[arg-type]
+
+    def _headroom(self, y: Coordinates) -> Coordinates:
+        """How many e-folds each abundance is below the largest that is safe to compute with."""
+        w = y[: len(self.w0)]
+        return _largest_log(w) - _by_kind(
+            self.model,
+            lambda: jnp.where(self.scale > 0, w, 0 * w),
+            lambda: jnp.log(jnp.abs(w * self.scale)),
+        )
+
+    def _state_rates(self, model: Model, s: PerMember, w: Coordinates) -> Coordinates:
+        x = self.abundance(w)
+        t = self.t0 + s
+        return _by_kind(
+            model,
+            lambda: _evaluate(model, "per_capita", t, with_trace_of_absent(x, self.scale == 0)),
+            lambda: _evaluate(model, "vector_field", t, x) / self.scale,
+        )
+
+
+def with_trace_of_absent(x: Array, absent: Array) -> Array:
+    """`x` with zeros made barely positive, so that rates such as log(k/x) stay finite."""
+    return x + jnp.where(absent, 10 * math.sqrt(jnp.finfo(x.dtype).tiny), 0).astype(x.dtype)
+
+
+def next_step(ratio: PerMember, step: PerMember, order: float, options: Options) -> PerMember:
+    """The step to try after one of size `step` had the error `ratio`."""
+    if options.dt is not None:
+        return jnp.where(ratio < jnp.inf, options.dt, 0)
+    # Single precision is ample for a step size, and its logarithm vectorises on a CPU.
+    factor = 0.9 * jnp.exp(-jnp.log(ratio.astype(jnp.float32)) / order)
+    factor = jnp.clip(factor, 0.2, jnp.where(ratio <= 1, 10, 0.8).astype(jnp.float32))
+    return lax.stop_gradient(jnp.minimum(step * factor.astype(step.dtype), options.max_dt))
+
+
+def accepts(ratio: PerMember, options: Options) -> Bool[Array, "*members"]:
+    """Whether a step with the error `ratio` is kept."""
+    return ratio <= 1 if options.dt is None else ratio < jnp.inf
+
+
+def smallest_step(s: PerMember) -> PerMember:
+    """Below this, a step no longer moves the elapsed time `s` reliably."""
+    precision = jnp.finfo(s.dtype)
+    return 4 * precision.eps * s + 1e3 * precision.tiny
+
+
+def probed_when_differentiated(solve: Callable[..., Any]) -> Callable[..., Any]:
+    """Call `solve(*args, probed=...)` with the probe only where a derivative is being taken."""
+
+    @eqx.filter_custom_jvp
+    def switch(*args: Any) -> Any:
+        return solve(*args, probed=False)
+
+    @switch.def_jvp
+    def _(primals: tuple, tangents: tuple) -> Any:
+        return eqx.filter_jvp(lambda *args: solve(*args, probed=True), primals, tangents)
+
+    return switch
+
+
+def _evaluate(model: Model, method: str, t: PerMember, x: Coordinates) -> Coordinates:
+    """Call a model's method, written for one state, on one state or on a block."""
+
+    def one(model: Model, t: Array, x: Array) -> Array:
+        return model._checked_rates(method, t, x)
+
+    if x.ndim == 1:
+        return one(model, t, x)
+    return jax.vmap(one, in_axes=(_member_axes(model), 0, -1), out_axes=-1)(model, t, x)
+
+
+def _member_axes(model: Model) -> Model:
+    varying = model._member_counts()
+    return model._with_parameters(
+        {name: -1 if name in varying else None for name in model.parameters}
+    )
+
+
+def _by_kind(model: Model, factored: Callable[[], Array], plain: Callable[[], Array]) -> Array:
+    """Rows from `factored` for species in log abundance and from `plain` for the rest."""
+    mask = np.array(model.factored)
+    if mask.all():
+        return factored()
+    if not mask.any():
+        return plain()
+    rows = factored()
+    return jnp.where(mask.reshape(-1, *[1] * (rows.ndim - 1)), rows, plain())
+
+
+def _row_max(rows: Coordinates) -> PerMember:
+    # XLA does not vectorise a reduction over a short first axis, but it does pairwise maxima.
+    return functools.reduce(jnp.maximum, rows) if len(rows) <= 8 else jnp.max(rows, axis=0)
+
+
+def _largest_log(w: Array) -> float:
+    return 0.974 * math.log(jnp.finfo(w.dtype).max)
+
+
+def _meets_constraints(model: Model) -> Bool[Array, "*members"]:
+    meets = jnp.array(True)
+    values = model.parameters
+    for name, (constraint, axes) in model.parameter_specs.items():
+        value = values[name]
+        lowest = {"real": value > -jnp.inf, "nonnegative": value >= 0, "positive": value > 0}
+        meets &= jnp.all(lowest[constraint] & (value < jnp.inf), axis=range(len(axes)))
+    return meets
+
+
+def _generic(shape: tuple[int, ...], offset: int = 0) -> np.ndarray:
+    """Numbers near 1 with no pattern, so that no symmetry of a model cancels them."""
+    golden = (offset + 1 + np.arange(math.prod(shape))) * 0.6180339887 % 1
+    return (0.5 + golden).reshape(shape).astype(jnp.result_type(float))
+
+
+def _generic_direction(model: Model) -> Model:
+    """A relative change in every parameter; an absolute one in a scalar that is zero."""
+    direction = {}
+    specs = model.parameter_specs
+    for position, (name, value) in enumerate(model.parameters.items()):
+        size = value if specs[name].axes else jnp.where(value == 0, 1, value)
+        direction[name] = size * _generic((), 7 * position)
+    return model._with_parameters(direction)
