@@ -1,6 +1,8 @@
 """Lotka-Volterra models in JAX: write the equations once, then simulate, fit and analyse them."""
 
+from importlib import import_module as _import_module
 from importlib.metadata import version as _installed_version
+from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from lvjax.analysis.jacobian import jacobian
 from lvjax.analysis.sensitivity import sensitivity
@@ -8,10 +10,12 @@ from lvjax.data.read import read_series
 from lvjax.data.records import hare_lynx
 from lvjax.data.series import Series
 from lvjax.errors import ComputationError, InputError
+from lvjax.inference.fit import fit
+from lvjax.inference.result import Fit
 from lvjax.integrate.ensemble import ensemble
 from lvjax.integrate.simulate import simulate
 from lvjax.integrate.solution import Solution
-from lvjax.models.glv import GLV, Competition, FoodChain, MayLeonard
+from lvjax.models.glv import GLV, Competition, DrivenGLV, FoodChain, MayLeonard
 from lvjax.models.model import Model
 from lvjax.models.parameters import parameter
 from lvjax.models.predation import Classic, PredatorPrey, RosenzweigMacArthur, SigmoidPredation
@@ -31,7 +35,9 @@ __all__ = [
     "Classic",
     "Competition",
     "ComputationError",
+    "DrivenGLV",
     "Equations",
+    "Fit",
     "FoodChain",
     "Grazing",
     "InputError",
@@ -46,6 +52,7 @@ __all__ = [
     "Solution",
     "Switch",
     "ensemble",
+    "fit",
     "hare_lynx",
     "jacobian",
     "parameter",
@@ -54,3 +61,13 @@ __all__ = [
     "sensitivity",
     "simulate",
 ]
+
+if _TYPE_CHECKING:
+    from lvjax import plot as plot
+else:
+
+    def __getattr__(name: str) -> object:
+        # matplotlib is slow to import, so it waits for the first use of `lvjax.plot`.
+        if name == "plot":
+            return _import_module("lvjax.plot")
+        raise AttributeError(f"module 'lvjax' has no attribute {name!r}")

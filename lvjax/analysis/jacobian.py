@@ -42,7 +42,7 @@ def field(model: Model, t: Time, x: State) -> State:
     plain = 0 if all(model.factored) else model._checked_rates("vector_field", t, x)
     if not any(model.factored):
         return jnp.asarray(plain)
-    rates = model._checked_rates("per_capita", t, with_trace_of_absent(x, x == 0))
+    rates = model._checked_rates("per_capita", t, with_trace_of_absent(model, x, x == 0))
     return jnp.where(factored, x * rates, plain)
 
 

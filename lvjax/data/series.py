@@ -1,7 +1,7 @@
 """Observations of some species over time."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,6 +23,8 @@ class Series:
         xs: The abundances, (time, species).
         species: The names of the columns; x1, x2, ... where none were given.
         name: What the series is called among others.
+        inputs: Known external drivers by name. A value holds from its row's time to the next.
+        weights: The relative precision of each value, like `xs`; 0 leaves a value out.
         ordered: Whether the columns were put in the model's order on purpose. If not, `fit`
             works out which is which.
         notes: How the series was read: which columns were used, and what was left out.
@@ -32,6 +34,8 @@ class Series:
     xs: Float[np.ndarray, "time species"]
     species: tuple[str, ...]
     name: str
+    inputs: dict[str, Float[np.ndarray, " time"]]
+    weights: Float[np.ndarray, "time species"]
     ordered: bool
     notes: tuple[str, ...]
 
@@ -42,6 +46,8 @@ class Series:
         species: Sequence[str] | None = None,
         *,
         name: str = "",
+        inputs: Mapping[str, Any] | None = None,
+        weights: Any = 1.0,
         ordered: bool = True,
         notes: Sequence[str] = (),
     ) -> None:
@@ -53,8 +59,16 @@ class Series:
             raise InputError(
                 f"{names[column]} is infinite at time {times[row]:g}; use NaN for a missing value."
             )
-        fields = {"ts": times, "xs": values, "species": names, "name": str(name)}
-        vars(self).update(fields, ordered=bool(ordered), notes=tuple(notes))
+        vars(self).update(
+            ts=times,
+            xs=values,
+            species=names,
+            name=str(name),
+            inputs={str(key): _input(key, v, times) for key, v in (inputs or {}).items()},
+            weights=_weights(weights, values.shape),
+            ordered=bool(ordered),
+            notes=tuple(notes),
+        )
 
     def __len__(self) -> int:
         return len(self.ts)
@@ -64,6 +78,10 @@ class Series:
         if species not in self.species:
             raise unknown_name("species", species, self.species)
         return self.xs[:, self.species.index(species)]
+
+    def replace(self, **changes: Any) -> "Series":
+        """A checked copy with some attributes changed."""
+        return dataclasses.replace(self, **changes)
 
     def to_pandas(self) -> "pd.DataFrame":
         """One column a species, indexed by time."""
@@ -125,3 +143,26 @@ def _names(species: Sequence[str] | None, count: int) -> tuple[str, ...]:
     if len(set(names)) != len(names) or len(names) != count or not all(names):
         raise InputError(f"The {count} columns of xs need as many distinct names; got {names}.")
     return names
+
+
+def _input(name: str, values: Any, times: np.ndarray) -> Float[np.ndarray, " time"]:
+    column = _numbers(values, f"Input {name}")
+    if column.shape != times.shape:
+        raise InputError(f"Input {name} needs {len(times)} values; got shape {column.shape}.")
+    if (bad := np.flatnonzero(~np.isfinite(column))).size:
+        raise InputError(f"Input {name} has no value at time {times[bad[0]]:g}.")
+    return column
+
+
+def _weights(given: Any, shape: tuple[int, ...]) -> Float[np.ndarray, "time species"]:
+    weights = _numbers(given, "weights")
+    if weights.shape == shape[:1]:
+        weights = weights[:, None]
+    if weights.shape not in ((), shape, (shape[0], 1), (1, shape[1])):
+        raise InputError(
+            f"weights must have one value a row, {shape[:1]}, or the shape of xs, {shape}; "
+            f"got {weights.shape}."
+        )
+    if not (np.isfinite(weights) & (weights >= 0)).all():
+        raise InputError("weights must be finite and not negative.")
+    return np.broadcast_to(weights, shape)

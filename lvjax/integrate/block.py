@@ -61,30 +61,48 @@ class _Course(NamedTuple):
     elapsed: Float[Array, "time *members"]
     options: Options
     schedule: Schedule | None
+    slots: Slots | int
+    max_steps: Slots | int
 
 
 def integrate_block(
     system: System,
     elapsed: Float[Array, "time *members"],
     options: Options,
+    *,
     schedule: Schedule | None = None,
+    slots: Slots | None = None,
+    max_steps: Slots | None = None,
 ) -> BlockRun:
-    """Run every member to each of the `elapsed` times, which may differ between members."""
+    """Run every member to each of the `elapsed` times, which may differ between members.
+
+    Args:
+        slots: How many of the times each member needs; by default all.
+        max_steps: A traced step limit, in place of that of `options`.
+    """
     (count, members), times = system.w0.shape, len(elapsed)
     zero, none = jnp.zeros(members, system.w0.dtype), jnp.zeros(members, jnp.int32)
     rates = system.rates(zero, system.y0)
     dt = jnp.maximum(system.first_step(rates, elapsed[-1], options), smallest_step(zero))
     start = Progress(zero, system.y0, rates, jnp.where(system.valid, dt, 0), none, none)
+    course = _Course(
+        system,
+        elapsed,
+        options,
+        schedule,
+        times if slots is None else slots,
+        options.max_steps if max_steps is None else max_steps,
+    )
     end, saved = saving_loop(
         lambda now, course: jnp.any(_running(now, course)),
         _step,
         start,
         jnp.zeros((members, times, count), zero.dtype),
-        _Course(system, elapsed, options, schedule),
+        course,
         reverse=options.mode == "reverse",
     )
     code = jnp.select(
-        [~system.valid, end.slot == times, end.dt > 0],
+        [~system.valid, end.slot >= course.slots, end.dt > 0],
         [Code.INVALID.value, Code.OK.value, Code.STEP_LIMIT.value],
         system.diagnose(end.s, end.y, options),
     )
@@ -100,13 +118,13 @@ def at_slots(table: Float[Array, "time ... members"], slot: Slots) -> Float[Arra
 
 def _running(now: Progress, course: _Course) -> Bool[Array, " members"]:
     # Steps that only land on a saved time are not held against the limit.
-    within_limit = now.steps - now.slot < course.options.max_steps
-    return (now.slot < len(course.elapsed)) & (now.dt > 0) & within_limit
+    within_limit = now.steps - now.slot < course.max_steps
+    return (now.slot < course.slots) & (now.dt > 0) & within_limit
 
 
 def _step(now: Progress, course: _Course) -> tuple[Progress, Slots, Block]:
     """Try one step in every member that is still running."""
-    system, elapsed, options, schedule = course
+    system, elapsed, options, schedule, _, _ = course
     active = _running(now, course)
     if schedule is not None:
         system = schedule.system_before(system, now.slot)

@@ -80,6 +80,10 @@ class System(eqx.Module):
 
         return _by_kind(self.model, lambda: jnp.where(self.scale > 0, w, -jnp.inf), plain)
 
+    def coordinates(self, x: Coordinates) -> Coordinates:
+        """The inverse of `abundance`, for species that are present."""
+        return _by_kind(self.model, lambda: jnp.log(x), lambda: x / self.scale)
+
     def rates(self, s: PerMember, y: Coordinates) -> Coordinates:
         """The derivative of the solver's state at elapsed time `s`."""
         if not self.probed:
@@ -171,13 +175,17 @@ class System(eqx.Module):
         t = self.t0 + s
         return _by_kind(
             model,
-            lambda: _evaluate(model, "per_capita", t, with_trace_of_absent(x, self.scale == 0)),
+            lambda: _evaluate(
+                model, "per_capita", t, with_trace_of_absent(model, x, self.scale == 0)
+            ),
             lambda: _evaluate(model, "vector_field", t, x) / self.scale,
         )
 
 
-def with_trace_of_absent(x: Array, absent: Array) -> Array:
+def with_trace_of_absent(model: Model, x: Array, absent: Array) -> Array:
     """`x` with zeros made barely positive, so that rates such as log(k/x) stay finite."""
+    if model._regular_at_zero():
+        return x
     return x + jnp.where(absent, 10 * math.sqrt(jnp.finfo(x.dtype).tiny), 0).astype(x.dtype)
 
 

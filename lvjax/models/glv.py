@@ -34,6 +34,22 @@ class GLV(Model):
         return self.r + _interact(self.A, x)
 
 
+class DrivenGLV(Model):
+    """A `GLV` under external inputs u, such as a drug, with susceptibilities B."""
+
+    r: Float[Array, " species"] = parameter(axes=("species",))
+    A: Float[Array, "species species"] = parameter(axes=("species", "species"))
+    B: Float[Array, "species inputs"] = parameter(axes=("species", "inputs"))
+    u: Float[Array, " inputs"] = parameter(axes=("inputs",))
+
+    formula: ClassVar = ("x_i' = x_i (r_i + sum_j A_ij x_j + sum_k B_ik u_k)",)
+    linear_per_capita: ClassVar = True
+    interchangeable_species: ClassVar = True
+
+    def per_capita(self, t: Time, x: State) -> State:
+        return self.r + _interact(self.A, x) + _interact(self.B, self.u)
+
+
 class Competition(Model):
     """Competitors with carrying capacities; alpha_ij is the effect of j on i, and alpha_ii = 1."""
 

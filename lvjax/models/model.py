@@ -1,6 +1,5 @@
 """The base class of every model."""
 
-import copy
 import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -180,6 +179,10 @@ class Model(eqx.Module):
         arrays = {name: spec for name, spec in self.parameter_specs.items() if values[name].ndim}
         return axis_lengths(values, arrays, {}).get("species", 0)
 
+    def _regular_at_zero(self) -> bool:
+        """Whether the per-capita rates are known to be smooth where a species is absent."""
+        return self.quadratic or vars(self._defining_class()).get("_smooth_rates", False)
+
     def _structural_entries(self) -> list[Address]:
         """Entries whose value is part of the family's definition, and so is never fitted."""
         return []
@@ -191,7 +194,9 @@ class Model(eqx.Module):
 
     def _with_parameters(self, values: Mapping[str, Any]) -> Self:
         """An unchecked copy, for algorithms that pass through forbidden values or add axes."""
-        model = copy.copy(self)
+        # `copy.copy` would leave equinox holding the copy as a module still being initialised.
+        model = object.__new__(type(self))
+        vars(model).update(vars(self))
         model._store(values)
         return model
 

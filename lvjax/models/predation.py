@@ -64,6 +64,8 @@ class _SaturatingPredation(Model):
     d: Float[Array, ""] = parameter("nonnegative")
     e: Float[Array, ""] = parameter("nonnegative", default=1.0)
 
+    _smooth_rates: ClassVar = True
+
     def _risk(self, prey: Float[Array, ""]) -> Float[Array, ""]:
         """The functional response divided by the prey density."""
         raise NotImplementedError

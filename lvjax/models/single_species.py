@@ -33,6 +33,7 @@ class Allee(Model):
     c: Float[Array, ""] = parameter("nonnegative", default=0.0)
 
     formula: ClassVar = ("x' = x (-r + k x - c x^2)",)
+    _smooth_rates: ClassVar = True
 
     def per_capita(self, t: Time, x: State) -> State:
         return -self.r + x * (self.k - self.c * x)
@@ -53,6 +54,7 @@ class Grazing(Model):
     h: Float[Array, ""] = parameter("positive")
 
     formula: ClassVar = ("x' = r x (1 - x/k) - g x^2/(h^2 + x^2)",)
+    _smooth_rates: ClassVar = True
 
     def per_capita(self, t: Time, x: State) -> State:
         return self.r * (1 - x / self.k) - self.g * x / (self.h**2 + x**2)

@@ -1,0 +1,63 @@
+"""Trajectories of a fitted series at any times, under its inputs, for many estimates at once."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from lvjax.data.series import Series
+from lvjax.errors import InputError
+from lvjax.inference.observations import inputs_before
+from lvjax.inference.problem import Problem, Steering
+from lvjax.inference.settings import Settings
+from lvjax.inference.unknowns import Layout
+from lvjax.integrate.block import integrate_block
+from lvjax.integrate.devices import map_blocks
+from lvjax.integrate.options import check_result_size, check_times
+from lvjax.integrate.simulate import saved_values, stop_time
+from lvjax.integrate.solution import Solution
+from lvjax.integrate.status import Status
+from lvjax.integrate.system import System
+
+
+def predict_rows(
+    problem: Problem,
+    settings: Settings,
+    series: Series,
+    rows: Float[np.ndarray, "members columns"],
+    ts: object,
+) -> Solution:
+    """An ensemble with one member for each row of parameters and start."""
+    times = np.asarray(check_times(ts, None)[0], float)
+    if times[0] < series.ts[0]:
+        raise InputError(
+            f"The series starts at {series.ts[0]:g}; ts begins earlier, at {times[0]:g}."
+        )
+    check_result_size(len(rows), len(times), len(series.species))
+    # The inputs jump at the series' own times, so the solver has to land on those too.
+    stops = np.union1d(times, series.ts[series.ts < times[-1]]) if problem.driven else times
+    picked = np.searchsorted(stops, times)
+    inputs = inputs_before(series, settings, stops)
+    xs, log_xs, code, stop, steps = _run(problem, rows, stops, series.ts[:1], inputs, picked)
+    return Solution(jnp.asarray(times), xs, log_xs, Status(code), stop, steps, series.species)
+
+
+@eqx.filter_jit
+def _run(
+    problem: Problem, rows: Array, ts: Array, t0: Array, inputs: Array, picked: Array
+) -> tuple:
+    traced, static = eqx.partition(
+        (problem.model, problem.options, ts, t0, inputs, picked), eqx.is_array
+    )
+
+    def block(rows: Array, traced: tuple) -> tuple:
+        template, options, ts, t0, inputs, picked = eqx.combine(traced, static)
+        system = System.start(*Layout(template).unpack(template, rows.T), t0)
+        tiled = jnp.broadcast_to(inputs[..., None], (*inputs.shape, len(rows)))
+        schedule = Steering(rows.T, tiled, None, None, problem.driven) if problem.driven else None
+        run = integrate_block(system, ts - t0, options, schedule=schedule)
+        values = saved_values(system, run.ys[picked], run.reached[picked])
+        xs, log_xs = (jnp.moveaxis(value, -1, 0) for value in values)
+        return xs, log_xs, run.code, stop_time(run.code, t0, run.stop, ts), run.steps
+
+    return map_blocks(block, rows, traced, 256)

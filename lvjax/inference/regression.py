@@ -1,0 +1,81 @@
+"""Starting values from the data alone: per-capita rates regressed on log differences."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from lvjax.analysis.jacobian import field
+from lvjax.inference.levenberg import minimise
+from lvjax.inference.observations import Observations
+from lvjax.inference.problem import Problem, Quadratic, Rows, Thetas, normal_equations, with_slopes
+from lvjax.inference.unknowns import Layout
+from lvjax.models.parameters import START
+
+Table = Float[np.ndarray, "time species series"]
+
+
+class Transitions(NamedTuple):
+    """The state at each row with its gaps filled, and the weight of each change between rows."""
+
+    states: Table
+    weights: Table
+
+
+def fill_gaps(observations: Observations, absent: np.ndarray) -> Transitions:
+    """Average replicates and interpolate gaps in logs. A species never seen is NaN."""
+    states = np.full(observations.values.shape, np.nan)
+    trust = observations.trust
+    seen = (observations.weights > 0) & (observations.values > 0)
+    for series, species in zip(*np.nonzero(seen.any(axis=0).T), strict=True):
+        rows, elapsed = seen[:, species, series], observations.elapsed[:, series]
+        times, group = np.unique(elapsed[rows], return_inverse=True)
+        logs = np.bincount(group, np.log(observations.values[rows, species, series])) / np.bincount(
+            group
+        )
+        states[:, species, series] = np.exp(np.interp(elapsed, times, logs))
+    moves = np.diff(observations.elapsed, axis=0)[:, None] > 0
+    # A change into or out of a gap is a guess, but it keeps sparse designs usable.
+    weights = np.maximum(trust[1:] * trust[:-1], 0.01) * moves * ~absent.T
+    return Transitions(np.where(absent.T, 0.0, states), weights)
+
+
+@eqx.filter_jit
+def regress(problem: Problem, transitions: Transitions, theta: Thetas) -> Thetas:
+    """Move each candidate's parameters to match the changes from row to row, by trapezoids."""
+    data, unknowns, layout = problem.observations, problem.unknowns, Layout(problem.model)
+    states = jnp.moveaxis(transitions.states, -1, 0)
+    times = data.t0[:, None] + data.elapsed.T
+    changes = jnp.diff(jnp.log(jnp.where(transitions.states > 0, transitions.states, 1)), axis=0)
+
+    def change(row: Array, inputs: Array, ts: Array, xs: Array) -> Array:
+        values = layout.split(row.at[np.array(problem.driven, int)].set(inputs))
+        del values[START]
+        model = problem.model._with_parameters(values)
+        rates = jax.vmap(lambda t, x: field(model, t, x) / jnp.where(x > 0, x, 1))(ts, xs)
+        return (ts[1] - ts[0]) * rates.mean(axis=0)
+
+    def in_series(row: Array, inputs: Array, ts: Array, xs: Array) -> Array:
+        pairs = [jnp.stack([array[:-1], array[1:]], axis=1) for array in (ts, xs)]
+        return jax.vmap(change, in_axes=(None, 0, 0, 0))(row, inputs[1:], *pairs)
+
+    def predict(rows: Rows) -> tuple[Array, None]:
+        every = jax.vmap(in_series, in_axes=(0, -1, 0, 0), out_axes=-1)
+        return jax.vmap(lambda rows: every(rows, data.inputs, times, states))(rows), None
+
+    def expand(candidate: Thetas, _: Array) -> Quadratic:
+        predicted, slopes, _ = with_slopes(predict, unknowns, candidate)
+        weights = jnp.broadcast_to(100 * transitions.weights, predicted.shape)
+        errors = jnp.where(weights > 0, predicted - changes, 0)
+        gradient, curvature = normal_equations(unknowns, slopes, weights * errors, weights)
+        # A weak tie to the start keeps what the regression cannot see from drifting off.
+        drift = candidate - theta
+        loss = 0.5 * (weights * errors**2).sum(axis=(1, 2, 3)) + 0.05 * (drift**2).sum(axis=1)
+        return Quadratic(
+            loss, gradient + 0.1 * drift, curvature + 0.1 * jnp.eye(len(unknowns)), None
+        )
+
+    return minimise(expand, theta, unknowns.lower, unknowns.upper, 40, 1e-4).theta

@@ -1,0 +1,231 @@
+"""Which numbers a fit estimates, and the coordinates in which it moves them.
+
+A series has one flat row of numbers: every parameter entry, then the start. Each is a constant or
+one of the unknowns, which series may share. An unknown is scale * exp(theta) where it must be
+positive, and otherwise scale * sinh(theta): relative far from zero, yet able to reach it. The
+scales carry the units, so theta has none.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from lvjax.errors import InputError
+from lvjax.inference.settings import Settings
+from lvjax.models.model import Model
+from lvjax.models.parameters import START, Address, check_values, parse_address
+
+# An unknown that runs off to zero or infinity is stopped this many e-folds from its scale.
+_REACH = 30.0
+
+
+class Layout:
+    """The places of a model's parameters and start in a flat row."""
+
+    def __init__(self, model: Model) -> None:
+        self.species = model.species
+        self.shapes = model.parameter_shapes | {START: (len(model.species),)}
+        self.columns: dict[str, np.ndarray] = {}
+        self.size = 0
+        for name, shape in self.shapes.items():
+            self.columns[name] = self.size + np.arange(math.prod(shape)).reshape(shape)
+            self.size += math.prod(shape)
+        kinds = {name: spec.constraint for name, spec in model.parameter_specs.items()}
+        self.constraints = np.array(
+            [kind for name, kind in kinds.items() for _ in range(self.columns[name].size)]
+            + ["positive" if factored else "nonnegative" for factored in model.factored]
+        )
+
+    def locate(self, address: str) -> Int[np.ndarray, "..."]:
+        """The columns of a parameter or entry, in its own shape."""
+        name, entry = parse_address(address, self.shapes, self.species)
+        return self.columns[name][entry]
+
+    def labels(self) -> list[str]:
+        """The address of each column."""
+        parameters = [
+            str(Address(name, entry))
+            for name, shape in self.shapes.items()
+            if name != START
+            for entry in np.ndindex(shape)
+        ]
+        return parameters + [f"{START}[{name}]" for name in self.species]
+
+    def flatten(self, model: Model, x0: Any) -> Float[np.ndarray, " columns"]:
+        return np.concatenate([np.ravel(np.asarray(v)) for v in [*model.parameters.values(), x0]])
+
+    def split(self, rows: Any) -> dict[str, Any]:
+        """The values by name, from rows that lie along the last axis."""
+        return {name: rows[..., columns] for name, columns in self.columns.items()}
+
+    def unpack(self, model: Model, block: Float[Array, "columns members"]) -> tuple[Model, Array]:
+        """The members-last model and start of a block of rows."""
+        values, first = {}, 0
+        for name, shape in self.shapes.items():
+            values[name] = block[first : first + math.prod(shape)].reshape(*shape, -1)
+            first += math.prod(shape)
+        x0 = values.pop(START)
+        return model._with_parameters(values), x0
+
+
+class Unknowns(eqx.Module):
+    """The map from coordinates theta to each series' row.
+
+    Attributes:
+        index: The unknown in each place; the number of unknowns where the place is constant.
+        varied: The columns that hold an unknown in some series.
+    """
+
+    index: Int[np.ndarray, "series columns"]
+    constants: Float[np.ndarray, "series columns"]
+    scale: Float[np.ndarray, " unknowns"]
+    positive: Bool[np.ndarray, " unknowns"]
+    lower: Float[np.ndarray, " unknowns"]
+    upper: Float[np.ndarray, " unknowns"]
+    varied: tuple[int, ...] = eqx.field(static=True)
+
+    def __len__(self) -> int:
+        return len(self.scale)
+
+    def values(self, theta: Any) -> Any:
+        """The unknowns in their own units. NumPy arrays stay NumPy arrays."""
+        xp = _namespace(theta)
+        return self.scale * xp.where(self.positive, xp.exp(theta), xp.sinh(theta))
+
+    def slopes(self, theta: Any) -> Any:
+        """The derivative of `values`."""
+        xp = _namespace(theta)
+        return self.scale * xp.where(self.positive, xp.exp(theta), xp.cosh(theta))
+
+    def coordinates(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of `values`, moved inside the bounds."""
+        return np.clip(_invert(values, self.scale, self.positive), self.lower, self.upper)
+
+    def rows(self, values: Any, constants: Any = None) -> Any:
+        """Each series' row, (..., series, columns), from one number for each unknown."""
+        xp = _namespace(values)
+        picked = values[..., xp.minimum(self.index, len(self) - 1)]
+        return xp.where(
+            self.index < len(self), picked, self.constants if constants is None else constants
+        )
+
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        """The series and column in which each unknown first appears."""
+        _, first = np.unique(self.index, return_index=True)
+        series, columns = np.unravel_index(first[: len(self)], self.index.shape)
+        return series, columns
+
+
+def held_values(
+    layout: Layout, model: Model, settings: Settings, absent: Bool[np.ndarray, "series species"]
+) -> Float[np.ndarray, "series columns"]:
+    """The value of each place that is not estimated; NaN in the others."""
+    held = np.full((len(absent), layout.size), np.nan)
+    for address, given in settings.fixed.items():
+        columns = layout.locate(address)
+        try:
+            values = np.broadcast_to(np.asarray(given, float), (len(held), *columns.shape))
+        except (TypeError, ValueError):
+            raise InputError(
+                f"fixed[{address!r}] must be numbers of shape {columns.shape}, or that for each "
+                f"of the {len(held)} series; got {given!r}."
+            ) from None
+        start = np.isin(columns, layout.columns[START]).all()
+        constraint = "nonnegative" if start else layout.constraints[columns.flat[0]]
+        check_values(f"fixed[{address!r}]", values, constraint)
+        held[:, columns] = values
+    for name, entry in model._structural_entries():
+        held[:, layout.columns[name][entry]] = np.asarray(model.parameters[name])[entry]
+    for address in settings.inputs.values():
+        held[:, layout.locate(address)] = np.asarray(model.get(address))
+    starts = layout.columns[START]
+    held[:, starts] = np.where(absent, 0.0, held[:, starts])
+    return held
+
+
+def make_unknowns(
+    layout: Layout, held: np.ndarray, typical: Float[np.ndarray, " columns"], settings: Settings
+) -> Unknowns:
+    """Number the places that are not `held`, and give them coordinates and bounds."""
+    separate = np.zeros(layout.size, bool)
+    for address in (START, *settings.per_series):
+        separate[layout.locate(address)] = True
+    for address in settings.shared:
+        separate[layout.locate(address)] = False
+    for address in (*settings.per_series, *settings.shared):
+        if not np.isnan(held[:, layout.locate(address)]).any():
+            raise InputError(f"{address} is fixed, so it can be neither shared nor per series.")
+
+    free = np.isnan(held)
+    if not free.any():
+        raise InputError("Every parameter and start value is fixed: there is nothing to fit.")
+    keys = np.arange(layout.size) * len(held) + np.arange(len(held))[:, None] * separate
+    distinct, numbers = np.unique(keys[free], return_inverse=True)
+    index = np.full(held.shape, len(distinct), np.int32)
+    index[free] = numbers
+    columns = distinct // len(held)
+
+    constraints = layout.constraints[columns]
+    positive = constraints == "positive"
+    scale = typical[columns] * np.select([positive, constraints == "real"], [1.0, 0.3], 0.03)
+    low, high = (
+        _invert(limit[columns], scale, positive) for limit in value_limits(layout, settings)
+    )
+    # Rates stay strictly positive, so that no species is cut loose from the others for good.
+    floor = np.where(constraints == "nonnegative", 1e-10, np.minimum(-_REACH, high - 1))
+    return Unknowns(
+        index=index,
+        constants=np.where(free, 0.0, held),
+        scale=scale,
+        positive=positive,
+        lower=np.maximum(low, floor),
+        upper=np.minimum(high, np.maximum(_REACH, low + 1)),
+        varied=tuple(np.unique(columns).tolist()),
+    )
+
+
+def unknown_labels(layout: Layout, unknowns: Unknowns, series_names: Sequence[str]) -> list[str]:
+    """A name for each unknown: its address, and "@series" where series do not share it."""
+    labels = layout.labels()
+    uses = np.bincount(unknowns.index.ravel())
+    return [
+        labels[column] + (f"@{series_names[series]}" if count == 1 < len(series_names) else "")
+        for series, column, count in zip(*unknowns.places(), uses, strict=False)
+    ]
+
+
+def value_limits(layout: Layout, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and highest value of each column, by its constraint and the user's bounds."""
+    low = np.where(layout.constraints == "real", -np.inf, 0.0)
+    high = np.full(layout.size, np.inf)
+    signs = {"positive": (0, None), "negative": (None, 0)}
+    for address, bound in settings.bounds.items():
+        columns = layout.locate(address)
+        try:
+            least, most = signs[bound] if isinstance(bound, str) else bound
+            low[columns] = np.maximum(low[columns], -np.inf if least is None else least)
+            high[columns] = np.minimum(high[columns], np.inf if most is None else most)
+        except (KeyError, TypeError, ValueError):
+            raise InputError(
+                f'bounds[{address!r}] must be (low, high), "positive" or "negative"; got {bound!r}.'
+            ) from None
+        if not np.all(low[columns] < high[columns]):
+            raise InputError(
+                f"bounds[{address!r}] = {bound!r} leaves no room for a parameter that is "
+                f"{layout.constraints[columns.flat[0]]}. To hold it at one value, use fixed."
+            )
+    return low, high
+
+
+def _invert(values: np.ndarray, scale: np.ndarray, positive: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        return np.where(positive, np.log(np.maximum(values, 0) / scale), np.arcsinh(values / scale))
+
+
+def _namespace(array: Any) -> Any:
+    return np if isinstance(array, np.ndarray) else jnp
