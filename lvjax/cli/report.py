@@ -1,0 +1,93 @@
+"""What a study hands back, and how it is saved."""
+
+import dataclasses
+import os
+import platform
+import tempfile
+from collections.abc import Callable, Mapping, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from lvjax.cli.formats import to_csv, to_json
+from lvjax.errors import InputError
+from lvjax.files import atomic_write
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+FORMAT_VERSION = 1
+_LIBRARIES = ("lvjax", "jax", "jaxlib", "diffrax", "equinox", "optimistix", "optax", "numpy")
+
+
+@dataclasses.dataclass(frozen=True)
+class Report:
+    """The outcome of a study. Tables and figures are made only if they are saved.
+
+    Attributes:
+        summary: The text for people.
+        results: The study's keys in the JSON object.
+        tables: For each CSV file's stem, a function that makes the table.
+        figures: For each PNG file's stem, a function that draws on given axes.
+        warnings: Reasons for caution.
+        failure: Why the computation failed, if it did.
+    """
+
+    summary: str
+    results: Mapping[str, Any]
+    tables: Mapping[str, Callable[[], "pd.DataFrame"]]
+    figures: Mapping[str, Callable[["Axes"], object]]
+    warnings: Sequence[str] = ()
+    failure: str | None = None
+
+
+def make_record(report: Report, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The JSON object: the results, and what it takes to get them again."""
+    import jax.numpy as jnp
+
+    return {
+        "format_version": FORMAT_VERSION,
+        "study": settings["study"],
+        **report.results,
+        "ok": report.failure is None,
+        "failure": report.failure,
+        "warnings": report.warnings,
+        "settings": settings,
+        "precision": jnp.result_type(float).name,
+        "versions": {"python": platform.python_version()}
+        | {name: version(name) for name in _LIBRARIES},
+    }
+
+
+def check_writable(folder: Path) -> None:
+    """Refuse a folder that cannot take the results, before the work and without making it."""
+    try:
+        nearest = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
+        if not nearest.is_dir():
+            raise InputError(f"Cannot write to {folder}: {nearest} is not a folder.")
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise InputError(f"Cannot write to {folder}: {error.strerror}.") from None
+
+
+def save(report: Report, record: Mapping[str, Any], folder: Path) -> list[Path]:
+    """Write the numbers, then the figures, and return the paths."""
+    from matplotlib.figure import Figure
+
+    from lvjax.plot.style import FIGURE_SIZE
+
+    paths = [folder / "results.json"]
+    with atomic_write(paths[-1]) as file:
+        file.write(f"{to_json(record)}\n".encode())
+    for stem, make_table in report.tables.items():
+        paths.append(folder / f"{stem}.csv")
+        with atomic_write(paths[-1]) as file:
+            file.write(to_csv(make_table()).encode(errors="backslashreplace"))
+    for stem, draw in report.figures.items():
+        paths.append(folder / f"{stem}.png")
+        figure = Figure(figsize=FIGURE_SIZE, layout="constrained")
+        draw(figure.subplots())
+        with atomic_write(paths[-1]) as file:
+            figure.savefig(file, format="png", dpi=200)
+    return paths

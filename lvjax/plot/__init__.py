@@ -1,0 +1,6 @@
+"""Figures of results. Each function draws on `ax=`, or on a new figure, and returns the axes."""
+
+from lvjax.plot.fits import fit
+from lvjax.plot.trajectories import trajectory
+
+__all__ = ["fit", "trajectory"]

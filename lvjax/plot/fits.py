@@ -1,0 +1,74 @@
+"""A fitted model over its data."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from lvjax.errors import InputError
+from lvjax.inference.result import Fit
+from lvjax.plot.log_axis import show_exponents_as_values
+from lvjax.plot.style import (
+    MAX_NAMED_SPECIES,
+    add_caption,
+    add_legend,
+    line_style,
+    marker_style,
+    prepare_axes,
+)
+
+_CURVE_POINTS = 1000
+_CROWDED_POINTS = 150
+
+
+def fit(fit: Fit, *, series: int = 0, log: bool = False, ax: Axes | None = None) -> Axes:
+    """Draw the observations as points and the fitted model as curves.
+
+    Args:
+        fit: The result of `lvjax.fit`. If it did not converge, the figure says so.
+        series: Which of the fitted series to draw.
+        log: Use a logarithmic axis, whose coordinates are log10(abundance).
+        ax: Where to draw; by default on a new figure.
+    """
+    if not isinstance(fit, Fit):
+        raise InputError(f"plot.fit needs the result of lvjax.fit; got {type(fit).__name__}.")
+    if not isinstance(series, int) or not 0 <= series < len(fit.data):
+        raise InputError(f"series must be from 0 to {len(fit.data) - 1}; got {series!r}.")
+    data, species = fit.data[series], fit.model.species
+    caption = ["points: observed", "curves: fitted"]
+    if not fit.ok:
+        caption.append(f"FIT FAILED ({fit.status})")
+
+    times = np.linspace(data.ts[0], data.ts[-1], _CURVE_POINTS)
+    sol = fit.predict(times, series=series, throw=False)
+    curves = np.asarray(sol.log_xs / np.log(10) if log else sol.xs)
+    if not sol.ok:
+        caption.append(f"{sol.status} at t = {sol.t_stop:.6g}")
+    points = data.xs
+    if log:
+        if hidden := np.sum(points <= 0):
+            caption.append(f"{hidden} values <= 0 not drawn")
+        points = np.log10(np.where(points > 0, points, np.nan))
+
+    ax = prepare_axes(ax)
+    entries: list[tuple[Any, str]] = []
+    for i, name in enumerate(species):
+        (curve,) = ax.plot(times, curves[:, i], linewidth=1.6, **line_style(i))
+        if np.isnan(data.xs[:, i]).all():
+            entries.append(((curve,), f"{name} (not observed)"))
+            continue
+        crowded: dict[str, Any] = {"markersize": 2.5, "markeredgewidth": 0.6, "alpha": 0.5}
+        style = marker_style(i) | (crowded if len(data) > _CROWDED_POINTS else {})
+        entries.append(((curve, *ax.plot(data.ts, points[:, i], **style)), name))
+    if len(entries) > MAX_NAMED_SPECIES:
+        caption.append(f"{len(entries)} species")
+        entries = []
+    add_legend(ax, entries)
+    add_caption(ax, caption)
+
+    ax.update_datalim([(times[0], 0)], updatey=not log)
+    ax.margins(x=0.02)
+    ax.autoscale_view()
+    if log:
+        show_exponents_as_values(ax.yaxis)
+    return ax

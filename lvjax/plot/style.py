@@ -1,0 +1,78 @@
+"""The look that all figures share. It is set on each axes, never in matplotlib's global state."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.ticker import AutoLocator
+
+from lvjax.errors import InputError
+
+FIGURE_SIZE = (7.5, 4.2)
+MAX_NAMED_SPECIES = 14
+"""A legend with more entries would not fit beside the axes."""
+
+_MAX_LABEL_LENGTH = 36
+# Okabe and Ito's colour-blind-safe palette, without the yellow, which is faint on white.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_DASHES = ("-", "--", ":", "-.")
+_MARKERS = "os^Dv"
+
+
+def prepare_axes(ax: Axes | None) -> Axes:
+    """The given axes or new ones, labelled for abundance against time."""
+    if ax is None:
+        # Only here, so that drawing on a given axes never starts a window system.
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=FIGURE_SIZE, layout="constrained")[1]
+    elif not isinstance(ax, Axes):
+        raise InputError(f"ax must be one matplotlib Axes; got {type(ax).__name__}.")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.set(xlabel="time", ylabel="abundance")
+    # Years read 1900, 1905, not 1902.5, nor 0, 5 and "+1.9e3".
+    if isinstance(locator := ax.xaxis.get_major_locator(), AutoLocator):
+        locator.set_params(steps=[1, 2, 5, 10])
+    if hasattr(formatter := ax.xaxis.get_major_formatter(), "set_useOffset"):
+        formatter.set_useOffset(False)
+    return ax
+
+
+def line_style(index: int) -> dict[str, Any]:
+    """The colour and dashes of a species' curve."""
+    cycle, colour = divmod(index, len(_COLOURS))
+    return {"color": _COLOURS[colour], "linestyle": _DASHES[cycle % len(_DASHES)]}
+
+
+def marker_style(index: int) -> dict[str, Any]:
+    """The look of a species' observations. The shapes tell them apart in grey print."""
+    return {
+        "color": line_style(index)["color"],
+        "marker": _MARKERS[index % len(_MARKERS)],
+        "markersize": 5,
+        "markerfacecolor": "none",
+        "markeredgewidth": 1.2,
+        "linestyle": "none",
+    }
+
+
+def add_legend(ax: Axes, entries: Sequence[tuple[Any, str]]) -> None:
+    """A legend beside the axes, where it hides no data, with each label as literal text."""
+    if not entries:
+        return
+    handles, labels = zip(*entries, strict=True)
+    # The labels are set afterwards, as matplotlib drops those with a leading underscore.
+    legend = ax.legend(
+        handles, ["-"] * len(handles), loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False
+    )
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        if len(label) > _MAX_LABEL_LENGTH:
+            half = _MAX_LABEL_LENGTH // 2
+            label = f"{label[:half]}…{label[1 - half :]}"
+        text.set(text=label, parse_math=False, usetex=False)
+
+
+def add_caption(ax: Axes, parts: Sequence[str]) -> None:
+    """Say above the axes what the reader must know. The centre stays free for a title."""
+    if parts:
+        ax.set_title("; ".join(parts), loc="left", fontsize=10, parse_math=False, usetex=False)
