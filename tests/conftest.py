@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import jax
 import matplotlib
 import pytest
 from hypothesis import settings
@@ -19,3 +20,17 @@ def reference_data():
     if not folder:
         pytest.skip("LVJAX_REFERENCE_DATA does not name a folder of published data sets")
     return Path(folder)
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one entry for each program that XLA compiles."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event == "/jax/core/compile/backend_compile_duration":
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -105,7 +105,7 @@ def _numbers(values: Any, name: str) -> np.ndarray:
         given = np.ma.asarray(values)
         if given.dtype.kind in "mMc":
             raise TypeError(f"got {given.dtype}")
-        array = np.array(given.astype(float).filled(np.nan))
+        array = np.array(np.ma.filled(given.astype(float), np.nan))
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a regular array of real numbers: {error}.") from None
     array.flags.writeable = False

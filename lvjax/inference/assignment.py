@@ -51,7 +51,10 @@ def assignments(model: Model, data: Sequence[Series], species: Any) -> list[Assi
     matched = [column for column in by_name if column is not None]
     if len(set(matched)) == len(matched) == min(len(columns), len(names)):
         return [by_name]
-    listed = f"{type(model).__name__} has {len(names)} species ({', '.join(names)}), but the data have {len(columns)} ({', '.join(columns)})"
+    listed = (
+        f"{type(model).__name__} has {len(names)} species ({', '.join(names)}), "
+        f"but the data have {len(columns)} ({', '.join(columns)})"
+    )
     if len(columns) > len(names):
         raise InputError(f"{listed}. Choose the columns with species (--species).")
     if len(columns) < len(names):
@@ -123,6 +126,7 @@ def _as_requested(names: Sequence[str], columns: Sequence[str], species: Any) ->
             raise unknown_name("column", column, columns)
     if len(wanted) != len(names) or len(set(chosen)) != len(chosen) or not chosen:
         raise InputError(
-            f"species must give a different column, or None, for each of {', '.join(names)}; got {listed}."
+            f"species must give a different column, or None, for each of {', '.join(names)}; "
+            f"got {listed}."
         )
     return tuple(wanted)

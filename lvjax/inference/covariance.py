@@ -88,7 +88,7 @@ def _sparse_basis(
 def _combination(labels: Sequence[str], direction: np.ndarray, relative: np.ndarray) -> str:
     """In words, the unknowns that move along `direction`, and the powers by which they do."""
     moving = np.flatnonzero(np.abs(direction) > 0.1 * np.abs(direction).max())
-    names = [labels[i] for i in moving]
+    names = [labels[i] for i in moving.tolist()]
     if len(names) == 1:
         return names[0]
     listed = f"{', '.join(names[:-1][:8])}{', ...' if len(names) > 9 else ''} and {names[-1]}"

@@ -111,7 +111,7 @@ def fit(
     ]
     bests = [attempt.outcome.best for attempt in attempts]
     losses = np.array([best.quadratic.loss for best in bests])
-    steps = np.array([best.quadratic.details.steps for best in bests])  # type: ignore[union-attr]
+    steps = np.array([best.quadratic.details.steps for best in bests])
     winner = best_of(losses, steps, np.array([best.converged for best in bests]))
 
     chosen = attempts[winner]

@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from lvjax.inference.problem import Problem, Quadratic, Thetas, Variation, linearise
 from lvjax.integrate.devices import map_blocks
+from lvjax.models.arrays import AnyArray
 
 # The longest move in one coordinate: a factor of about e^2 in a parameter.
 _LONGEST_STEP = 2.0
@@ -32,17 +33,17 @@ class Minimum(NamedTuple):
 
     theta: Thetas
     quadratic: Quadratic
-    gap: Float[Array, " candidates"]
-    converged: Bool[Array, " candidates"]
-    iterations: Int[Array, " candidates"]
+    gap: Float[AnyArray, " candidates"]
+    converged: Bool[AnyArray, " candidates"]
+    iterations: Int[AnyArray, " candidates"]
 
 
 class _State(NamedTuple):
     minimum: Minimum
     trial: Thetas
-    promised: Float[Array, " candidates"]
-    damping: Float[Array, " candidates"]
-    done: Bool[Array, " candidates"]
+    promised: Float[AnyArray, " candidates"]
+    damping: Float[AnyArray, " candidates"]
+    done: Bool[AnyArray, " candidates"]
 
 
 def minimise(

@@ -12,8 +12,9 @@ from lvjax.data.series import Series
 from lvjax.errors import InputError, unknown_name
 from lvjax.inference.likelihoods import Likelihood
 from lvjax.inference.settings import Settings
+from lvjax.models.arrays import AnyArray
 
-Table = Float[np.ndarray, "time species series"]
+Table = Float[AnyArray, "time species series"]
 
 
 class Observations(eqx.Module):
@@ -27,22 +28,22 @@ class Observations(eqx.Module):
         inputs: The inputs that hold on the way to each row.
     """
 
-    t0: Float[np.ndarray, " series"]
-    elapsed: Float[np.ndarray, "time series"]
+    t0: Float[AnyArray, " series"]
+    elapsed: Float[AnyArray, "time series"]
     values: Table
     weights: Table
-    censored: Bool[np.ndarray, "time species series"] | None
+    censored: Bool[AnyArray, "time species series"] | None
     trust: Table
-    rows: Int[np.ndarray, " series"]
-    groups: Float[np.ndarray, "groups species"]
-    least_noise: Float[np.ndarray, " groups"]
-    inputs: Float[np.ndarray, "time inputs series"]
+    rows: Int[AnyArray, " series"]
+    groups: Float[AnyArray, "groups species"]
+    least_noise: Float[AnyArray, " groups"]
+    inputs: Float[AnyArray, "time inputs series"]
 
 
 class Sizes(NamedTuple):
     """What the data say about units."""
 
-    abundance: Float[np.ndarray, " species"]
+    abundance: Float[AnyArray, " species"]
     rate: float
 
 

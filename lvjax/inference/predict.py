@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from lvjax.data.series import Series
 from lvjax.errors import InputError
@@ -18,6 +18,7 @@ from lvjax.integrate.simulate import saved_values, stop_time
 from lvjax.integrate.solution import Solution
 from lvjax.integrate.status import Status
 from lvjax.integrate.system import System
+from lvjax.models.arrays import AnyArray
 
 
 def predict_rows(
@@ -44,13 +45,13 @@ def predict_rows(
 
 @eqx.filter_jit
 def _run(
-    problem: Problem, rows: Array, ts: Array, t0: Array, inputs: Array, picked: Array
+    problem: Problem, rows: AnyArray, ts: AnyArray, t0: AnyArray, inputs: AnyArray, picked: AnyArray
 ) -> tuple:
     traced, static = eqx.partition(
         (problem.model, problem.options, ts, t0, inputs, picked), eqx.is_array
     )
 
-    def block(rows: Array, traced: tuple) -> tuple:
+    def block(rows: AnyArray, traced: tuple) -> tuple:
         template, options, ts, t0, inputs, picked = eqx.combine(traced, static)
         system = System.start(*Layout(template).unpack(template, rows.T), t0)
         tiled = jnp.broadcast_to(inputs[..., None], (*inputs.shape, len(rows)))

@@ -1,7 +1,7 @@
 """A fitting problem, and its loss with derivatives for a batch of candidates at once."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,12 +17,13 @@ from lvjax.integrate.block import Block, BlockRun, Slots, at_slots, integrate_bl
 from lvjax.integrate.options import Options
 from lvjax.integrate.status import Code
 from lvjax.integrate.system import System
+from lvjax.models.arrays import AnyArray
 from lvjax.models.model import Model
 
-Thetas = Float[Array, "candidates unknowns"]
+Thetas = Float[AnyArray, "candidates unknowns"]
 Rows = Float[Array, "candidates series columns"]
 Table = Float[Array, "time species series"]
-Tables = Float[Array, "candidates time species series"]
+Tables = Float[AnyArray, "candidates time species series"]
 
 
 class Problem(eqx.Module):
@@ -39,7 +40,7 @@ class Problem(eqx.Module):
     observations: Observations
     likelihood: Likelihood
     options: Options
-    max_steps: Int[np.ndarray, ""]
+    max_steps: Int[AnyArray, ""]
     driven: tuple[int, ...] = eqx.field(static=True)
 
 
@@ -55,39 +56,42 @@ class Variation(NamedTuple):
         weights: Other weights.
     """
 
-    pull: Float[Array, " candidates"] | None = None
-    window: Float[Array, " candidates"] | None = None
+    pull: Float[AnyArray, " candidates"] | None = None
+    window: Float[AnyArray, " candidates"] | None = None
     values: Tables | None = None
-    censored: Bool[Array, "candidates time species series"] | None = None
+    censored: Bool[AnyArray, "candidates time species series"] | None = None
     weights: Tables | None = None
 
 
 class Evaluation(NamedTuple):
     """A candidate's negative log-likelihood, at the noise levels that suit it best."""
 
-    loss: Float[Array, " candidates"]
-    rss: Float[Array, " candidates"]
-    noise: Float[Array, "candidates groups"]
-    code: Int[Array, " candidates"]
-    steps: Int[Array, " candidates"]
+    loss: Float[AnyArray, " candidates"]
+    rss: Float[AnyArray, " candidates"]
+    noise: Float[AnyArray, "candidates groups"]
+    code: Int[AnyArray, " candidates"]
+    steps: Int[AnyArray, " candidates"]
 
 
 class Quadratic(NamedTuple):
-    """A loss near a point. The curvature is Gauss-Newton's, or the Fisher information."""
+    """A loss near a point. The curvature is Gauss-Newton's, or the Fisher information.
 
-    loss: Float[Array, " candidates"]
+    `details` is a `Problem`'s `Evaluation`, and None for other losses.
+    """
+
+    loss: Float[AnyArray, " candidates"]
     gradient: Thetas
-    curvature: Float[Array, "candidates unknowns unknowns"]
-    details: Evaluation | None
+    curvature: Float[AnyArray, "candidates unknowns unknowns"]
+    details: Any
 
 
 class Steering(eqx.Module):
     """Sets the inputs before each row, and pulls the state towards the data after it."""
 
-    block: Float[Array, "columns members"]
-    inputs: Float[Array, "time inputs members"]
-    anchors: Float[Array, "time species members"] | None
-    pull: Float[Array, "time species members"] | None
+    block: Float[AnyArray, "columns members"]
+    inputs: Float[AnyArray, "time inputs members"]
+    anchors: Float[AnyArray, "time species members"] | None
+    pull: Float[AnyArray, "time species members"] | None
     driven: tuple[int, ...] = eqx.field(static=True)
 
     def system_before(self, system: System, slot: Slots) -> System:
@@ -103,7 +107,7 @@ class Steering(eqx.Module):
 
 
 def predictors(problem: Problem, rows: Rows, variation: Variation) -> tuple[Tables, BlockRun]:
-    """What the error model compares each observation with. Every series is a member of one block."""
+    """What the error model compares each observation with. Each series is a member of a block."""
     data, candidates = problem.observations, len(rows)
 
     def members(table: Array) -> Array:

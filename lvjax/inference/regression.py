@@ -13,9 +13,10 @@ from lvjax.inference.levenberg import minimise
 from lvjax.inference.observations import Observations
 from lvjax.inference.problem import Problem, Quadratic, Rows, Thetas, normal_equations, with_slopes
 from lvjax.inference.unknowns import Layout
+from lvjax.models.arrays import AnyArray
 from lvjax.models.parameters import START
 
-Table = Float[np.ndarray, "time species series"]
+Table = Float[AnyArray, "time species series"]
 
 
 class Transitions(NamedTuple):

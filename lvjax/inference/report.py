@@ -28,7 +28,6 @@ def make_fit(
     """The result for the best start of a search."""
     problem, best = design.problem, outcome.best
     details, unknowns = best.quadratic.details, problem.unknowns
-    assert details is not None
     theta = np.asarray(best.theta, float)
     used = problem.observations.weights > 0
     count, computed = int(used.sum()), bool(np.isfinite(best.quadratic.loss))
@@ -37,32 +36,8 @@ def make_fit(
     has_noise = problem.likelihood.has_noise
     spread = uncertainty(unknowns, design.labels, theta, information, count if has_noise else None)
     noise = np.asarray(details.noise) @ problem.observations.groups
-    warnings = spread.warnings if computed else []
-    if best.converged:
-        status = "ok"
-        if len(outcome.losses) > 1 and outcome.agreeing == 1:
-            warnings.append(
-                "Only one start reached this optimum, so a better one may exist: raise starts."
-            )
-    elif computed or details.code == Code.OK:
-        status = NO_CONVERGENCE
-        warnings.insert(
-            0,
-            (
-                f"The optimiser did not converge in {best.iterations} iterations: the log-likelihood "
-                f"could still rise by about {best.gap:.2g}. Raise max_iterations or starts, fix or "
-                "bound the parameters that run away, or try another model."
-            )
-            if computed
-            else "The loss or its derivative is not finite at any start. Check the equations at the observed abundances.",
-        )
-    else:
-        cause = Status(details.code)
-        status = cause.name
-        warnings.append(
-            f"No start gave a trajectory through the whole series ({status}). Give a guess or "
-            "bounds, raise starts, or for a stiff model pass solver=diffrax.Kvaerno5()."
-        )
+    status, verdict = _verdict(outcome)
+    warnings = verdict + (spread.warnings if computed else [])
 
     estimates = unknowns.values(theta)
     fit = Fit(
@@ -98,11 +73,35 @@ def raise_if_unconverged(fit: Fit) -> None:
         )
 
 
-def _absences(data: Sequence[Series], design: Design) -> list[str]:
-    names = np.array(series_names(data))
-    return [
-        f"{species} is zero throughout{' series ' + ', '.join(names[gone]) if len(data) > 1 else ''}, "
-        "and is taken as absent."
-        for species, gone in zip(data[0].species, design.absent.T, strict=True)
-        if gone.any()
+def _verdict(outcome: Outcome) -> tuple[str, list[str]]:
+    """The status of a search, and a warning where it calls for one."""
+    best = outcome.best
+    if best.converged:
+        lonely = len(outcome.losses) > 1 and outcome.agreeing == 1
+        doubt = "Only one start reached this optimum, so a better one may exist: raise starts."
+        return "ok", [doubt] if lonely else []
+    if np.isfinite(best.quadratic.loss):
+        return NO_CONVERGENCE, [
+            f"The optimiser did not converge in {best.iterations} iterations: the log-likelihood "
+            f"could still rise by about {best.gap:.2g}. Raise max_iterations or starts, fix or "
+            "bound the parameters that run away, or try another model."
+        ]
+    cause = Status(best.quadratic.details.code)
+    if cause.code == Code.OK:
+        return NO_CONVERGENCE, [
+            "The loss or its derivative is not finite at any start. Check the equations at the "
+            "observed abundances."
+        ]
+    return cause.name, [
+        f"No start gave a trajectory through the whole series ({cause}). Give a guess or "
+        "bounds, raise starts, or for a stiff model pass solver=diffrax.Kvaerno5()."
     ]
+
+
+def _absences(data: Sequence[Series], design: Design) -> list[str]:
+    notes = []
+    for species, gone in zip(data[0].species, design.absent.T, strict=True):
+        if gone.any():
+            where = f" series {', '.join(np.array(series_names(data))[gone])}" * (len(data) > 1)
+            notes.append(f"{species} is zero throughout{where}, and is taken as absent.")
+    return notes

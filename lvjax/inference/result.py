@@ -193,9 +193,8 @@ class Fit:
         }
         if levels:
             each = ", ".join(f"{name} {level}" for name, level in levels.items())
-            lines.append(
-                f"Noise: {each if self.settings.noise == 'species' else next(iter(levels.values()))}"
-            )
+            common = next(iter(levels.values()))
+            lines.append(f"Noise: {each if self.settings.noise == 'species' else common}")
         if self.starts > 1 and self.ok:
             lines.append(f"{self.agreeing} of {self.starts} starts reached this optimum.")
         return "\n".join([*lines, *self.notes, *(f"Warning: {text}" for text in self.warnings)])

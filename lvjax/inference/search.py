@@ -89,7 +89,7 @@ class Search:
         windowed = (number % 8 >= 6) & ~direct
         pulls = np.geomspace(0.7, min(0.2, 3 / rows), _LEAD_IN_STAGES)
         windows = np.geomspace(min(1.0, max(0.15, 8 / rows)), 1, _LEAD_IN_STAGES + 1)
-        plain = Variation(np.zeros(self.starts), np.ones(self.starts))  # type: ignore[arg-type]
+        plain = Variation(np.zeros(self.starts), np.ones(self.starts))
 
         # Wild starts are often stiff. A tight step limit drops them, unless it drops everything.
         for max_steps in (300 + 10 * rows, int(problem.max_steps)):

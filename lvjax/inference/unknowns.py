@@ -136,7 +136,7 @@ def held_values(
                 f"of the {len(held)} series; got {given!r}."
             ) from None
         start = np.isin(columns, layout.columns[START]).all()
-        constraint = "nonnegative" if start else layout.constraints[columns.flat[0]]
+        constraint: Any = "nonnegative" if start else layout.constraints[columns.flat[0]]
         check_values(f"fixed[{address!r}]", values, constraint)
         held[:, columns] = values
     for name, entry in model._structural_entries():

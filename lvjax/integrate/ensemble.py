@@ -21,10 +21,11 @@ from lvjax.integrate.options import (
     check_times,
     make_options,
 )
+from lvjax.integrate.probe import probed_when_differentiated
 from lvjax.integrate.simulate import elapsed_times, saved_values, stop_time
 from lvjax.integrate.solution import Solution
 from lvjax.integrate.status import Status
-from lvjax.integrate.system import System, probed_when_differentiated
+from lvjax.integrate.system import System
 from lvjax.models.arrays import as_float_array
 from lvjax.models.model import Model, require_model
 from lvjax.models.parameters import START, parse_address

@@ -15,6 +15,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from lvjax.integrate.probe import instantiate_zeros
+
 Carry = TypeVar("Carry")
 Saved = Float[Array, "members slots width"]
 Condition = Callable[[Any, Any], Bool[Array, ""]]
@@ -68,11 +70,8 @@ def _backward(
 ) -> tuple:
     (start, args), step = inputs, loop["step"]
     varied, constant = eqx.partition(args, perturbed[1])
-    carry_bar, saved_bar = jax.tree.map(
-        lambda bar, value: jnp.zeros_like(value) if bar is None and value is not None else bar,
-        cotangents,
-        eqx.filter((start, saved), eqx.is_inexact_array),
-        is_leaf=lambda bar: bar is None,
+    carry_bar, saved_bar = instantiate_zeros(
+        cotangents, eqx.filter((start, saved), eqx.is_inexact_array)
     )
     record = partial(_record, lambda carry: step(carry, args)[0])
     members = jnp.arange(len(saved))
@@ -84,6 +83,7 @@ def _backward(
             carry, slot, value = step(eqx.combine(floats, others), eqx.combine(varied, constant))
             return (eqx.filter(carry, eqx.is_inexact_array), value), slot
 
+        slot: Array
         _, transpose, slot = jax.vjp(one_step, floats, varied, has_aux=True)
         value_bar = saved_bar.at[members, slot].get(mode="fill", fill_value=0).T
         carry_bar, args_bar = transpose((bars[0], value_bar))

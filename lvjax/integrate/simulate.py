@@ -17,9 +17,10 @@ from lvjax.integrate.options import (
     check_times,
     make_options,
 )
+from lvjax.integrate.probe import probed_when_differentiated
 from lvjax.integrate.solution import Solution, raise_if_failed
 from lvjax.integrate.status import Code, Status
-from lvjax.integrate.system import System, probed_when_differentiated
+from lvjax.integrate.system import System
 from lvjax.integrate.terms import Controller, solver_with_tolerances, terms_for
 from lvjax.models.model import Model, require_model
 

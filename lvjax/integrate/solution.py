@@ -1,5 +1,6 @@
 """The result of `simulate` and `ensemble`."""
 
+import dataclasses
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -55,8 +56,8 @@ class Solution(eqx.Module):
         def pick(leaf: Array) -> Array:
             return leaf.reshape(-1, *leaf.shape[leading:])[members]
 
-        picked = jax.tree.map(pick, (self.xs, self.log_xs, self.status, self.t_stop, self.steps))
-        return Solution(pick(self.ts) if self.ts.ndim > 1 else self.ts, *picked, self.species)
+        picked = jax.tree.map(pick, dataclasses.replace(self, ts=None))  # type: ignore[arg-type]
+        return dataclasses.replace(picked, ts=pick(self.ts) if self.ts.ndim > 1 else self.ts)
 
     def to_pandas(self) -> "pd.DataFrame":
         """One column a species, indexed by time; for an ensemble, by member and time."""

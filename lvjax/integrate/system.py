@@ -75,14 +75,14 @@ class System(eqx.Module):
         w = y[: len(self.w0)]
 
         def plain() -> Coordinates:
-            logarithm = jnp.log(jnp.where(w > 0, w * self.scale, 1))
+            logarithm = jnp.log(jnp.where(w > 0, w * self._unit, 1))
             return jnp.where(w > 0, logarithm, jnp.where(w == 0, -jnp.inf, jnp.nan))
 
         return _by_kind(self.model, lambda: jnp.where(self.scale > 0, w, -jnp.inf), plain)
 
     def coordinates(self, x: Coordinates) -> Coordinates:
         """The inverse of `abundance`, for species that are present."""
-        return _by_kind(self.model, lambda: jnp.log(x), lambda: x / self.scale)
+        return _by_kind(self.model, lambda: jnp.log(x), lambda: x / self._unit)
 
     def rates(self, s: PerMember, y: Coordinates) -> Coordinates:
         """The derivative of the solver's state at elapsed time `s`."""
@@ -118,7 +118,7 @@ class System(eqx.Module):
         def plain() -> Coordinates:
             # Relative error has no meaning on the step that leaves zero.
             floor = jnp.where(y0[:count] == 0, 1e-6 * options.rtol, 1e6 * precision.tiny)
-            return options.rtol * size + options.atol / self.scale + floor
+            return options.rtol * size + options.atol / self._unit + floor
 
         tolerance = _by_kind(self.model, logarithmic, plain)
         if self.probed:
@@ -161,13 +161,18 @@ class System(eqx.Module):
         """The `in_axes` that map a block to its members."""
         return System(_member_axes(self.model), -1, -1, -1, -1, self.probed)  # type: ignore[arg-type]
 
+    @property
+    def _unit(self) -> Coordinates:
+        """`scale` for species in plain abundance, and no zero in the rows that are discarded."""
+        return jnp.where(self.scale > 0, self.scale, 1)
+
     def _headroom(self, y: Coordinates) -> Coordinates:
         """How many e-folds each abundance is below the largest that is safe to compute with."""
         w = y[: len(self.w0)]
         return _largest_log(w) - _by_kind(
             self.model,
             lambda: jnp.where(self.scale > 0, w, 0 * w),
-            lambda: jnp.log(jnp.abs(w * self.scale)),
+            lambda: jnp.log(jnp.abs(w * self._unit)),
         )
 
     def _state_rates(self, model: Model, s: PerMember, w: Coordinates) -> Coordinates:
@@ -178,7 +183,7 @@ class System(eqx.Module):
             lambda: _evaluate(
                 model, "per_capita", t, with_trace_of_absent(model, x, self.scale == 0)
             ),
-            lambda: _evaluate(model, "vector_field", t, x) / self.scale,
+            lambda: _evaluate(model, "vector_field", t, x) / self._unit,
         )
 
 
@@ -189,7 +194,7 @@ def with_trace_of_absent(model: Model, x: Array, absent: Array) -> Array:
     return x + jnp.where(absent, 10 * math.sqrt(jnp.finfo(x.dtype).tiny), 0).astype(x.dtype)
 
 
-def next_step(ratio: PerMember, step: PerMember, order: float, options: Options) -> PerMember:
+def next_step(ratio: PerMember, step: PerMember, order: Any, options: Options) -> PerMember:
     """The step to try after one of size `step` had the error `ratio`."""
     if options.dt is not None:
         return jnp.where(ratio < jnp.inf, options.dt, 0)
@@ -208,20 +213,6 @@ def smallest_step(s: PerMember) -> PerMember:
     """Below this, a step no longer moves the elapsed time `s` reliably."""
     precision = jnp.finfo(s.dtype)
     return 4 * precision.eps * s + 1e3 * precision.tiny
-
-
-def probed_when_differentiated(solve: Callable[..., Any]) -> Callable[..., Any]:
-    """Call `solve(*args, probed=...)` with the probe only where a derivative is being taken."""
-
-    @eqx.filter_custom_jvp
-    def switch(*args: Any) -> Any:
-        return solve(*args, probed=False)
-
-    @switch.def_jvp
-    def _(primals: tuple, tangents: tuple) -> Any:
-        return eqx.filter_jvp(lambda *args: solve(*args, probed=True), primals, tangents)
-
-    return switch
 
 
 def _evaluate(model: Model, method: str, t: PerMember, x: Coordinates) -> Coordinates:

@@ -43,12 +43,13 @@ def solver_with_tolerances(options: Options) -> diffrax.AbstractSolver:
             return solver
         open_value = diffrax.with_stepsize_controller_tols(optx.Newton)().rtol
         rtol = jax.lax.stop_gradient(options.rtol)
-        for name, value in {"rtol": 1e-2 * rtol, "atol": rtol, "norm": optx.max_norm}.items():
-            if getattr(solver.root_finder, name) is open_value:
-                solver = eqx.tree_at(
-                    lambda s, name=name: getattr(s.root_finder, name), solver, value
-                )
-        return solver
+        ours = {"rtol": 1e-2 * rtol, "atol": rtol, "norm": optx.max_norm}
+        names = [name for name in ours if getattr(solver.root_finder, name) is open_value]
+        return eqx.tree_at(
+            lambda s: [getattr(s.root_finder, name) for name in names],
+            solver,
+            [ours[name] for name in names],
+        )
 
     return jax.tree.map(
         fill, options.solver, is_leaf=lambda s: isinstance(s, diffrax.AbstractImplicitSolver)

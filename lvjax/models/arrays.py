@@ -1,6 +1,6 @@
 """Conversion of users' numbers to arrays, with checks that step aside under tracing."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from lvjax.errors import InputError
+
+# What JAX converts on the way in: NumPy outside compiled code, a JAX array inside it.
+if TYPE_CHECKING:
+    AnyArray = Any
+else:
+    AnyArray = Array | np.ndarray
 
 
 def as_float_array(value: Any, name: str) -> Float[Array, "..."]:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lvjax.models.arrays import concrete, require
+from lvjax.models.arrays import AnyArray, concrete, require
 from lvjax.models.model import Model, State, Time
 from lvjax.models.parameters import Address, parameter
 
@@ -23,8 +23,8 @@ def _interact(matrix: Float[Array, "species other"], x: Float[Array, " other"]) 
 class GLV(Model):
     """Generalised Lotka-Volterra: any number of species, interactions of any sign."""
 
-    r: Float[Array, " species"] = parameter(axes=("species",))
-    A: Float[Array, "species species"] = parameter(axes=("species", "species"))
+    r: Float[AnyArray, " species"] = parameter(axes=("species",))
+    A: Float[AnyArray, "species species"] = parameter(axes=("species", "species"))
 
     formula: ClassVar = ("x_i' = x_i (r_i + sum_j A_ij x_j)",)
     linear_per_capita: ClassVar = True
@@ -37,10 +37,10 @@ class GLV(Model):
 class DrivenGLV(Model):
     """A `GLV` under external inputs u, such as a drug, with susceptibilities B."""
 
-    r: Float[Array, " species"] = parameter(axes=("species",))
-    A: Float[Array, "species species"] = parameter(axes=("species", "species"))
-    B: Float[Array, "species inputs"] = parameter(axes=("species", "inputs"))
-    u: Float[Array, " inputs"] = parameter(axes=("inputs",))
+    r: Float[AnyArray, " species"] = parameter(axes=("species",))
+    A: Float[AnyArray, "species species"] = parameter(axes=("species", "species"))
+    B: Float[AnyArray, "species inputs"] = parameter(axes=("species", "inputs"))
+    u: Float[AnyArray, " inputs"] = parameter(axes=("inputs",))
 
     formula: ClassVar = ("x_i' = x_i (r_i + sum_j A_ij x_j + sum_k B_ik u_k)",)
     linear_per_capita: ClassVar = True
@@ -53,9 +53,11 @@ class DrivenGLV(Model):
 class Competition(Model):
     """Competitors with carrying capacities; alpha_ij is the effect of j on i, and alpha_ii = 1."""
 
-    r: Float[Array, " species"] = parameter("nonnegative", axes=("species",))
-    k: Float[Array, " species"] = parameter("positive", axes=("species",))
-    alpha: Float[Array, "species species"] = parameter("nonnegative", axes=("species", "species"))
+    r: Float[AnyArray, " species"] = parameter("nonnegative", axes=("species",))
+    k: Float[AnyArray, " species"] = parameter("positive", axes=("species",))
+    alpha: Float[AnyArray, "species species"] = parameter(
+        "nonnegative", axes=("species", "species")
+    )
 
     formula: ClassVar = ("x_i' = r_i x_i (1 - sum_j alpha_ij x_j / k_i)",)
     linear_per_capita: ClassVar = True
@@ -78,8 +80,8 @@ class MayLeonard(Model):
     """Three competitors in a cycle, each harmed by alpha from the next and beta from the last."""
 
     species = ("x1", "x2", "x3")
-    alpha: Float[Array, ""] = parameter("nonnegative")
-    beta: Float[Array, ""] = parameter("nonnegative")
+    alpha: Float[AnyArray, ""] = parameter("nonnegative")
+    beta: Float[AnyArray, ""] = parameter("nonnegative")
 
     formula: ClassVar = (
         "x1' = x1 (1 - x1 - alpha x2 - beta x3)",
@@ -101,11 +103,11 @@ class FoodChain(Model):
     d_i of the consumer.
     """
 
-    r: Float[Array, ""] = parameter("nonnegative")
-    k: Float[Array, ""] = parameter("positive")
-    a: Float[Array, " links"] = parameter("nonnegative", axes=("links",))
-    d: Float[Array, " links"] = parameter("nonnegative", axes=("links",))
-    e: Float[Array, " links"] = parameter("nonnegative", axes=("links",), default=1.0)
+    r: Float[AnyArray, ""] = parameter("nonnegative")
+    k: Float[AnyArray, ""] = parameter("positive")
+    a: Float[AnyArray, " links"] = parameter("nonnegative", axes=("links",))
+    d: Float[AnyArray, " links"] = parameter("nonnegative", axes=("links",))
+    e: Float[AnyArray, " links"] = parameter("nonnegative", axes=("links",), default=1.0)
 
     formula: ClassVar = (
         "x_1' = x_1 (r (1 - x_1/k) - a_1 x_2)",

@@ -5,6 +5,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from lvjax.models.arrays import AnyArray
 from lvjax.models.model import Model, State, Time
 from lvjax.models.parameters import parameter
 
@@ -14,10 +15,10 @@ class Classic(Model):
 
     species = ("x", "y")
     roles: ClassVar = ("prey", "predator")
-    a: Float[Array, ""] = parameter("nonnegative")
-    b: Float[Array, ""] = parameter("nonnegative")
-    c: Float[Array, ""] = parameter("nonnegative")
-    d: Float[Array, ""] = parameter("nonnegative")
+    a: Float[AnyArray, ""] = parameter("nonnegative")
+    b: Float[AnyArray, ""] = parameter("nonnegative")
+    c: Float[AnyArray, ""] = parameter("nonnegative")
+    d: Float[AnyArray, ""] = parameter("nonnegative")
 
     formula: ClassVar = ("x' = x (a - b y)", "y' = y (-c + d x)")
     linear_per_capita: ClassVar = True
@@ -32,12 +33,12 @@ class PredatorPrey(Model):
 
     species = ("x", "y")
     roles: ClassVar = ("prey", "predator")
-    a: Float[Array, ""] = parameter("nonnegative")
-    b: Float[Array, ""] = parameter("nonnegative")
-    c: Float[Array, ""] = parameter("nonnegative")
-    d: Float[Array, ""] = parameter("nonnegative")
-    k: Float[Array, ""] = parameter("positive")
-    f: Float[Array, ""] = parameter("nonnegative", default=0.0)
+    a: Float[AnyArray, ""] = parameter("nonnegative")
+    b: Float[AnyArray, ""] = parameter("nonnegative")
+    c: Float[AnyArray, ""] = parameter("nonnegative")
+    d: Float[AnyArray, ""] = parameter("nonnegative")
+    k: Float[AnyArray, ""] = parameter("positive")
+    f: Float[AnyArray, ""] = parameter("nonnegative", default=0.0)
 
     formula: ClassVar = ("x' = a x (1 - x/k) - b x y", "y' = y (-c + d x - f y)")
     linear_per_capita: ClassVar = True
@@ -57,12 +58,12 @@ class _SaturatingPredation(Model):
 
     species = ("x", "y")
     roles: ClassVar = ("prey", "predator")
-    r: Float[Array, ""] = parameter("nonnegative")
-    k: Float[Array, ""] = parameter("positive")
-    a: Float[Array, ""] = parameter("nonnegative")
-    h: Float[Array, ""] = parameter("positive")
-    d: Float[Array, ""] = parameter("nonnegative")
-    e: Float[Array, ""] = parameter("nonnegative", default=1.0)
+    r: Float[AnyArray, ""] = parameter("nonnegative")
+    k: Float[AnyArray, ""] = parameter("positive")
+    a: Float[AnyArray, ""] = parameter("nonnegative")
+    h: Float[AnyArray, ""] = parameter("positive")
+    d: Float[AnyArray, ""] = parameter("nonnegative")
+    e: Float[AnyArray, ""] = parameter("nonnegative", default=1.0)
 
     _smooth_rates: ClassVar = True
 

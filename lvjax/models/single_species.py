@@ -3,9 +3,9 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from lvjax.models.arrays import concrete
+from lvjax.models.arrays import AnyArray, concrete
 from lvjax.models.model import Model, State, Time
 from lvjax.models.parameters import parameter
 
@@ -14,8 +14,8 @@ class Logistic(Model):
     """Growth at rate r up to a carrying capacity k."""
 
     species = ("x",)
-    r: Float[Array, ""] = parameter("nonnegative")
-    k: Float[Array, ""] = parameter("positive")
+    r: Float[AnyArray, ""] = parameter("nonnegative")
+    k: Float[AnyArray, ""] = parameter("positive")
 
     formula: ClassVar = ("x' = r x (1 - x/k)",)
     linear_per_capita: ClassVar = True
@@ -28,9 +28,9 @@ class Allee(Model):
     """Death, mating and crowding. With c = 0, a start above r/k blows up."""
 
     species = ("x",)
-    r: Float[Array, ""] = parameter("nonnegative")
-    k: Float[Array, ""] = parameter("nonnegative")
-    c: Float[Array, ""] = parameter("nonnegative", default=0.0)
+    r: Float[AnyArray, ""] = parameter("nonnegative")
+    k: Float[AnyArray, ""] = parameter("nonnegative")
+    c: Float[AnyArray, ""] = parameter("nonnegative", default=0.0)
 
     formula: ClassVar = ("x' = x (-r + k x - c x^2)",)
     _smooth_rates: ClassVar = True
@@ -48,10 +48,10 @@ class Grazing(Model):
     """Logistic growth under a fixed grazing pressure g with a sigmoid response."""
 
     species = ("x",)
-    r: Float[Array, ""] = parameter("nonnegative")
-    k: Float[Array, ""] = parameter("positive")
-    g: Float[Array, ""] = parameter("nonnegative")
-    h: Float[Array, ""] = parameter("positive")
+    r: Float[AnyArray, ""] = parameter("nonnegative")
+    k: Float[AnyArray, ""] = parameter("positive")
+    g: Float[AnyArray, ""] = parameter("nonnegative")
+    h: Float[AnyArray, ""] = parameter("positive")
 
     formula: ClassVar = ("x' = r x (1 - x/k) - g x^2/(h^2 + x^2)",)
     _smooth_rates: ClassVar = True
@@ -64,8 +64,8 @@ class Switch(Model):
     """A bistable switch: inflow a, decay b and saturating positive feedback."""
 
     species = ("x",)
-    a: Float[Array, ""] = parameter("nonnegative")
-    b: Float[Array, ""] = parameter("nonnegative")
+    a: Float[AnyArray, ""] = parameter("nonnegative")
+    b: Float[AnyArray, ""] = parameter("nonnegative")
 
     formula: ClassVar = ("x' = a - b x + x^2/(1 + x^2)",)
 
