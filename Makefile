@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-all lint
 
 demo: $(VENV)/installed
 	$(BIN)/lvjax demo --out results/demo
 
 test: $(VENV)/installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile
+
+test-all: $(VENV)/installed-dev
+	$(BIN)/pytest -n 2 --dist loadfile -m ''
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

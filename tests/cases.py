@@ -1,6 +1,7 @@
 """One member of every family with a start, and a SciPy reference that shares no code with lvjax."""
 
 import numpy as np
+import pytest
 from scipy.integrate import solve_ivp
 
 import lvjax as lv
@@ -78,6 +79,13 @@ CASES = {
         lambda x, y: [x - 2 * x * y, x * y - y],
     ),
 }
+
+
+def families(*usual, without=()):
+    """Parametrise by family. Each costs a compilation, so only `usual` run by default."""
+    marks = {True: (), False: pytest.mark.exhaustive}
+    names = [pytest.param(name, marks=marks[name in usual]) for name in CASES if name not in without]
+    return pytest.mark.parametrize("name", names)
 
 
 def scipy_trajectory(rates, x0, ts):

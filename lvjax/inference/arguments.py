@@ -83,10 +83,10 @@ def as_names(names: Any) -> tuple[str, ...]:
     return () if names is None else (names,) if isinstance(names, str) else tuple(names)
 
 
-def solver_name(solver: diffrax.AbstractSolver | str | None) -> str:
+def solver_name(solver: diffrax.AbstractSolver | str | None) -> str | None:
     """A saved fit names its solver, so the solver must be one of diffrax's at its defaults."""
     if solver is None or isinstance(solver, str):
-        return solver or "Tsit5"
+        return solver
     name = type(solver).__name__
     if getattr(diffrax, name, None) is not type(solver) or not (
         isinstance(solver, diffrax.AbstractRungeKutta) and eqx.tree_equal(solver, type(solver)())

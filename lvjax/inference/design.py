@@ -90,7 +90,9 @@ def series_names(data: Sequence[Series]) -> list[str]:
 
 
 @functools.lru_cache(maxsize=32)
-def _options(rtol: float | None, solver: str, mode: Mode) -> Options:
+def _options(rtol: float | None, solver: str | None, mode: Mode) -> Options:
+    if solver is None:
+        return make_options(rtol=rtol, mode=mode)
     kind = getattr(diffrax, solver, None)
     if not (isinstance(kind, type) and issubclass(kind, diffrax.AbstractAdaptiveSolver)):
         raise InputError(

@@ -27,4 +27,4 @@ class Settings:
     bounds: Mapping[str, Bound] = dataclasses.field(default_factory=dict)
     inputs: Mapping[str, str] = dataclasses.field(default_factory=dict)
     rtol: float | None = None
-    solver: str = "Tsit5"
+    solver: str | None = None

@@ -1,28 +1,26 @@
 """Many runs at once, members on the last axis, each with a step size of its own.
 
-`jax.vmap` over `diffeqsolve` spends most of its time moving buffers. Here the stages of an
-explicit solver are written out from its diffrax tableau, so XLA fuses each into one loop over the
-members. Every member lands on every saved time, so no interpolant has to be kept.
+`jax.vmap` over `diffeqsolve` spends most of its time moving buffers. Here one loop steps the whole
+block, and every member lands on every saved time, so no interpolant has to be kept.
 """
 
 from typing import NamedTuple, Protocol
 
-import diffrax
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from lvjax.integrate.loop import saving_loop
 from lvjax.integrate.options import Options
 from lvjax.integrate.status import Code
-from lvjax.integrate.system import System, accepts, next_step, smallest_step
-from lvjax.integrate.terms import solver_with_tolerances, terms_for
+from lvjax.integrate.steppers import Block, Members, choose_stepper
+from lvjax.integrate.system import System, accepts, smallest_step
 
-Block = Float[Array, "state members"]
-Members = Float[Array, " members"]
 Slots = Int[Array, " members"]
+
+# Between two looks at the queue: more waste lanes on finished members, fewer cost more moving.
+_STEPS_PER_TURN = 12
 
 
 class Schedule(Protocol):
@@ -40,7 +38,7 @@ class Progress(NamedTuple):
 
     s: Members
     y: Block
-    rates: Block
+    memory: Block
     dt: Members
     slot: Slots
     steps: Slots
@@ -80,33 +78,81 @@ def integrate_block(
         slots: How many of the times each member needs; by default all.
         max_steps: A traced step limit, in place of that of `options`.
     """
-    (count, members), times = system.w0.shape, len(elapsed)
-    zero, none = jnp.zeros(members, system.w0.dtype), jnp.zeros(members, jnp.int32)
-    rates = system.rates(zero, system.y0)
-    dt = jnp.maximum(system.first_step(rates, elapsed[-1], options), smallest_step(zero))
-    start = Progress(zero, system.y0, rates, jnp.where(system.valid, dt, 0), none, none)
     course = _Course(
         system,
         elapsed,
         options,
         schedule,
-        times if slots is None else slots,
+        len(elapsed) if slots is None else slots,
         options.max_steps if max_steps is None else max_steps,
     )
     end, saved = saving_loop(
         lambda now, course: jnp.any(_running(now, course)),
         _step,
-        start,
-        jnp.zeros((members, times, count), zero.dtype),
+        _start(course),
+        _blank(course),
         course,
         reverse=options.mode == "reverse",
     )
+    return _outcome(end, saved, course)
+
+
+def integrate_queue(
+    system: System, elapsed: Float[Array, " time"], options: Options, lanes: int
+) -> BlockRun:
+    """The same as `integrate_block`, with a few members at a time. Not differentiable.
+
+    A member that ends hands its lane to the next in the queue, so no lane waits for a hard one.
+    """
+    whole = _Course(system, elapsed, options, None, len(elapsed), options.max_steps)
+    members = len(system.valid)
+
+    def serve(state: tuple) -> tuple:
+        member, table, saved, queued = state
+        course = whole._replace(system=system.members(member))
+        now = jax.tree.map(lambda leaf: leaf.at[..., member].get(mode="clip"), table)
+        now = now._replace(dt=jnp.where(member < members, now.dt, 0))
+
+        def step(_: int, state: tuple) -> tuple:
+            now, slot, value = _step(state[0], course)
+            return now, state[1].at[member, slot].set(value.T, mode="drop")
+
+        now, saved = lax.fori_loop(0, _STEPS_PER_TURN, step, (now, saved))
+        table = jax.tree.map(
+            lambda leaf, new: leaf.at[..., member].set(new, mode="drop"), table, now
+        )
+        free = ~_running(now, course)
+        member = jnp.where(
+            free, jnp.minimum(queued + jnp.cumsum(free, dtype=jnp.int32) - 1, members), member
+        )
+        return member, table, saved, jnp.minimum(queued + free.sum(dtype=jnp.int32), members)
+
+    first = jnp.arange(lanes, dtype=jnp.int32), _start(whole), _blank(whole), jnp.int32(lanes)
+    _, end, saved, _ = lax.while_loop(lambda state: state[0].min() < members, serve, first)
+    return _outcome(end, saved, whole)
+
+
+def _start(course: _Course) -> Progress:
+    system, options = course.system, course.options
+    zero, none = jnp.zeros_like(system.w0[0]), jnp.zeros(system.valid.shape, jnp.int32)
+    dt = system.first_step(system.rates(zero, system.y0), course.elapsed[-1], options)
+    dt = jnp.where(system.valid, jnp.maximum(dt, smallest_step(zero)), 0)
+    memory = choose_stepper(system, options).memory(zero, system.y0)
+    return Progress(zero, system.y0, memory, dt, none, none)
+
+
+def _blank(course: _Course) -> Float[Array, "members time species"]:
+    count, members = course.system.w0.shape
+    return jnp.zeros((members, len(course.elapsed), count), course.system.w0.dtype)
+
+
+def _outcome(end: Progress, saved: Array, course: _Course) -> BlockRun:
     code = jnp.select(
-        [~system.valid, end.slot >= course.slots, end.dt > 0],
+        [~course.system.valid, end.slot >= course.slots, end.dt > 0],
         [Code.INVALID.value, Code.OK.value, Code.STEP_LIMIT.value],
-        system.diagnose(end.s, end.y, options),
+        course.system.diagnose(end.s, end.y, course.options),
     )
-    reached = jnp.arange(times)[:, None] < end.slot
+    reached = jnp.arange(len(course.elapsed))[:, None] < end.slot
     return BlockRun(jnp.moveaxis(saved, 0, -1), reached, code.astype(jnp.int32), end.s, end.steps)
 
 
@@ -128,26 +174,27 @@ def _step(now: Progress, course: _Course) -> tuple[Progress, Slots, Block]:
     active = _running(now, course)
     if schedule is not None:
         system = schedule.system_before(system, now.slot)
-        now = now._replace(rates=system.rates(now.s, now.y))
+    stepper = choose_stepper(system, options)
+    memory = now.memory if schedule is None else stepper.memory(now.s, now.y)
+    longest, attempt = stepper.plan(now.s, now.y, memory, now.dt)
 
     target = (
         at_slots(elapsed, now.slot) if elapsed.ndim > 1 else elapsed.at[now.slot].get(mode="clip")
     )
     remaining = lax.stop_gradient(target - now.s)
     # Equal steps to the target cost no more than full ones and a stub, and are more accurate.
-    parts = jnp.ceil(remaining / jnp.where(active, now.dt, 1) * (1 - 1e-6))
+    parts = jnp.ceil(remaining / jnp.where(active, longest, 1) * (1 - 1e-6))
     size, last = remaining / jnp.maximum(parts, 1), parts <= 1
     end = jnp.where(last, target, now.s + size)
 
-    take_step = _tableau_step if _has_plain_tableau(options.solver) else _solver_step
-    y, error, rates = take_step(system, now, jnp.where(active, end - now.s, 0), options)
-    ratio = system.error_ratio(now.y, y, error, options)
+    trial = attempt(jnp.where(active, end - now.s, 0))
+    ratio = system.error_ratio(now.y, trial.y, trial.error, options)
     keep = active & accepts(ratio, options)
     # A step of no length saves the state as it is, even where the equations are undefined.
     arrived = (keep & last) | (active & (remaining <= 0))
-    y, rates = jnp.where(keep, y, now.y), jnp.where(keep, rates, now.rates)
+    y = jnp.where(keep, trial.y, now.y)
 
-    dt = next_step(ratio, size, options.solver.error_order(terms_for(options.solver)), options)
+    dt = stepper.next_step(ratio, size)
     dt = jnp.where(arrived & (dt >= size), jnp.maximum(dt, now.dt), dt)
     dt = jnp.where(dt < smallest_step(lax.stop_gradient(now.s)), 0, dt)
     saved = y[: len(system.w0)]
@@ -156,48 +203,9 @@ def _step(now: Progress, course: _Course) -> tuple[Progress, Slots, Block]:
     progress = Progress(
         s=jnp.where(keep, end, now.s),
         y=y,
-        rates=rates,
+        memory=jnp.where(keep, trial.memory, memory),
         dt=lax.stop_gradient(jnp.where(active, dt, now.dt)),
         slot=now.slot + arrived,
         steps=now.steps + active,
     )
     return progress, jnp.where(arrived, now.slot, len(elapsed)), saved
-
-
-def _has_plain_tableau(solver: diffrax.AbstractSolver) -> bool:
-    """Whether `solver` is an explicit method whose last stage is the next step's first."""
-    return isinstance(solver, diffrax.AbstractERK) and bool(solver.tableau.fsal)  # type: ignore[union-attr]
-
-
-def _tableau_step(
-    system: System, now: Progress, h: Members, options: Options
-) -> tuple[Block, Block, Block]:
-    tableau = options.solver.tableau  # type: ignore[attr-defined]
-    stages = [now.rates]
-
-    def combine(weights: np.ndarray) -> Block:
-        terms = [float(w) * stage for w, stage in zip(weights, stages, strict=True) if w != 0]
-        return h * sum(terms[1:], start=terms[0])
-
-    for weights, fraction in zip(tableau.a_lower, tableau.c, strict=True):
-        y = now.y + combine(weights)
-        stages.append(system.rates(now.s + float(fraction) * h, y))
-    return y, combine(tableau.b_error), stages[-1]
-
-
-def _solver_step(
-    system: System, now: Progress, h: Members, options: Options
-) -> tuple[Block, Block, Block]:
-    """A step by the solver's own method, one member at a time: slower, but any solver works."""
-    solver, terms = solver_with_tolerances(options), terms_for(options.solver)
-
-    def one(member: System, s: Array, h: Array, y: Array) -> tuple[Array, Array]:
-        state = solver.init(terms, s, s + h, y, member)
-        y1, error, _, _, result = solver.step(terms, s, s + h, y, member, state, False)
-        error = jnp.zeros_like(y) if error is None else error
-        return y1, jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)
-
-    y, error = jax.vmap(one, in_axes=(system.member_axes(), 0, 0, -1), out_axes=-1)(
-        system, now.s, h, now.y
-    )
-    return y, error, now.rates

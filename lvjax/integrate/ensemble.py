@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from lvjax.errors import InputError
-from lvjax.integrate.block import integrate_block
+from lvjax.integrate.block import integrate_block, integrate_queue
 from lvjax.integrate.devices import map_blocks
 from lvjax.integrate.options import (
     Mode,
@@ -31,8 +31,9 @@ from lvjax.models.model import Model, require_model
 from lvjax.models.parameters import START, parse_address
 
 # Numbers of state in a block: its stages then stay in a core's cache. A GPU wants all at once.
-_CPU_BLOCK_VALUES = 512
+_CPU_BLOCK_VALUES = 256
 _ACCELERATOR_BLOCK_VALUES = 2**21
+_QUEUE_LENGTH = 64
 
 
 def ensemble(
@@ -127,23 +128,28 @@ def _expand_grid(model: Model, x0: Array, axes: Mapping[str, Array]) -> tuple[Mo
 def _ensemble(
     model: Model, x0: Array, ts: Array, t0: Array, options: Options, shape: tuple[int, ...]
 ) -> Solution:
-    count = len(model.species)
     varying = {name: model.parameters[name] for name in model._member_counts()}
-    batch = varying, jnp.broadcast_to(x0, (math.prod(shape), count))
-    shared = model._with_parameters(dict.fromkeys(varying)), ts, t0, options
-    traced, static = eqx.partition(shared, eqx.is_array)
-    on_cpu = jax.default_backend() == "cpu"
-    block = max(16, (_CPU_BLOCK_VALUES if on_cpu else _ACCELERATOR_BLOCK_VALUES) // count)
-
-    def run(batch: tuple, traced: tuple) -> tuple:
-        return _run_block(*batch, *eqx.combine(traced, static))
-
-    results = map_blocks(run, batch, traced, block)
+    batch = varying, jnp.broadcast_to(x0, (math.prod(shape), len(model.species)))
+    results = _run_members(batch, model._with_parameters(dict.fromkeys(varying)), ts, t0, options)
     xs, log_xs, code, stop, steps = (leaf.reshape(shape + leaf.shape[1:]) for leaf in results)
     return Solution(ts, xs, log_xs, Status(code), stop, steps, model.species)
 
 
 @probed_when_differentiated
+def _run_members(batch: tuple, *shared: Any, probed: bool) -> tuple[Array, ...]:
+    on_cpu = jax.default_backend() == "cpu"
+    lanes = max(
+        16, (_CPU_BLOCK_VALUES if on_cpu else _ACCELERATOR_BLOCK_VALUES) // batch[1].shape[1]
+    )
+    traced, static = eqx.partition(shared, eqx.is_array)
+
+    def run(batch: tuple, traced: tuple) -> tuple:
+        return _run_block(*batch, *eqx.combine(traced, static), lanes=lanes, probed=probed)
+
+    # A derivative needs each block's lanes fixed; otherwise they serve a much longer queue.
+    return map_blocks(run, batch, traced, lanes if probed else _QUEUE_LENGTH * lanes)
+
+
 def _run_block(
     varying: dict[str, Array],
     x0: Float[Array, "members species"],
@@ -152,12 +158,17 @@ def _run_block(
     t0: Array,
     options: Options,
     *,
+    lanes: int,
     probed: bool,
 ) -> tuple[Array, ...]:
     members_last = {name: jnp.moveaxis(value, 0, -1) for name, value in varying.items()}
     elapsed, valid = elapsed_times(ts, t0)
     starts = jnp.where(valid, x0.T, jnp.nan)
     system = System.start(model._with_parameters(members_last), starts, t0, probed=probed)
-    run = integrate_block(system, jnp.where(valid, elapsed, 0), options)
+    elapsed = jnp.where(valid, elapsed, 0)
+    if len(x0) > lanes:
+        run = integrate_queue(system, elapsed, options, lanes)
+    else:
+        run = integrate_block(system, elapsed, options)
     xs, log_xs = (jnp.moveaxis(v, -1, 0) for v in saved_values(system, run.ys, run.reached))
     return xs, log_xs, run.code, stop_time(run.code, t0, run.stop, ts), run.steps

@@ -20,13 +20,18 @@ MAX_SAVED_VALUES = 2**29
 
 
 class Options(eqx.Module):
-    """How to step. Numbers are traced, so a new tolerance never recompiles."""
+    """How to step. Numbers are traced, so a new tolerance never recompiles.
+
+    Attributes:
+        any_solver: Whether the user left the method to us, so that a quicker one may step in.
+    """
 
     rtol: Float[Array, ""]
     atol: Float[Array, ""]
     max_dt: Float[Array, ""]
     dt: Float[Array, ""] | None
     solver: diffrax.AbstractSolver
+    any_solver: bool = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
     mode: Mode = eqx.field(static=True)
 
@@ -51,6 +56,7 @@ def make_options(
     if (value := concrete(tolerance)) is not None:
         require((value >= 2 * eps) & (value < 1), value, "rtol", f"between {2 * eps:.1e} and 1")
 
+    any_solver = solver is None and dt is None
     solver = diffrax.Tsit5() if solver is None else solver
     if not isinstance(solver, diffrax.AbstractSolver):
         raise InputError(
@@ -70,6 +76,7 @@ def make_options(
         else _scalar(max_dt, "max_dt", "positive"),
         dt=None if dt is None else _scalar(dt, "dt", "positive"),
         solver=solver,
+        any_solver=any_solver,
         max_steps=int(max_steps),
         mode=mode,
     )

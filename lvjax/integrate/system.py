@@ -87,27 +87,35 @@ class System(eqx.Module):
     def rates(self, s: PerMember, y: Coordinates) -> Coordinates:
         """The derivative of the solver's state at elapsed time `s`."""
         if not self.probed:
-            return self._state_rates(self.model, s, y)
-        w, tangent = jnp.split(y, 2)
-        frozen = lax.stop_gradient(self)
-        trial, tangent_rates = jax.jvp(
-            lambda model, w: frozen._state_rates(model, lax.stop_gradient(s), w),
-            (frozen.model, lax.stop_gradient(w)),
-            (_generic_direction(frozen.model), lax.stop_gradient(tangent)),
-        )
+            return self._state_rates(s, y)
+        w, frozen_time = y[: len(self.w0)], lax.stop_gradient(s)
+        trial, tangent_rates = self.probe_tangent(lambda at, w: at._state_rates(frozen_time, w), y)
         # A trial step may leave the domain. It is rejected, but its zero cotangent times a NaN
         # would still reach the gradient, so differentiate at a harmless point instead.
         usable = jnp.all(jnp.isfinite(trial), axis=0)
         rates = self._state_rates(
-            self.model, jnp.where(usable, s, 0), jnp.where(usable, w, frozen.w0)
+            jnp.where(usable, s, 0), jnp.where(usable, w, lax.stop_gradient(self.w0))
         )
-        tangent_rates = jnp.where(jnp.isfinite(tangent_rates), tangent_rates, 0)
         return jnp.concatenate([jnp.where(usable, rates, jnp.nan), tangent_rates])
 
-    def error_ratio(
-        self, y0: Coordinates, y1: Coordinates, error: Coordinates, options: Options
-    ) -> PerMember:
-        """A step's worst error over its tolerance; infinite if the step left the number range."""
+    def per_capita(self, x: Coordinates) -> Coordinates:
+        """The per-capita rates of a model that does not depend on time."""
+        return _evaluate(self.model, "per_capita", self.t0, x)
+
+    def probe_tangent(
+        self, function: Callable[["System", Coordinates], Any], y: Coordinates
+    ) -> tuple:
+        """`function(system, w)` and its derivative along the probe, both with no gradient."""
+        frozen, (w, tangent) = lax.stop_gradient((self, jnp.split(y, 2)))
+        value, slope = jax.jvp(
+            lambda model, w: function(frozen.with_model(model), w),
+            (frozen.model, w),
+            (_generic_direction(frozen.model), tangent),
+        )
+        return value, jax.tree.map(lambda part: jnp.where(jnp.isfinite(part), part, 0), slope)
+
+    def tolerance(self, y0: Coordinates, y1: Coordinates, options: Options) -> Coordinates:
+        """The error allowed in each row on a step from `y0` to `y1`."""
         count, precision = len(self.w0), jnp.finfo(y0.dtype)
         sizes = jnp.maximum(jnp.abs(y0), jnp.abs(y1))
         size = sizes[:count]
@@ -123,7 +131,14 @@ class System(eqx.Module):
         tolerance = _by_kind(self.model, logarithmic, plain)
         if self.probed:
             tolerance = jnp.concatenate([tolerance, 10 * options.rtol * (1 + sizes[count:])])
-        ratios = jnp.abs(error) / tolerance
+        return tolerance
+
+    def error_ratio(
+        self, y0: Coordinates, y1: Coordinates, error: Coordinates, options: Options
+    ) -> PerMember:
+        """A step's worst error over its tolerance; infinite if the step left the number range."""
+        y0, y1, error = lax.stop_gradient((y0, y1, error))
+        ratios = jnp.abs(error) / self.tolerance(y0, y1, options)
         worst = _row_max(jnp.where(ratios < jnp.inf, ratios, jnp.inf))
         in_range = _row_max(-self._headroom(y1)) < 0
         return lax.stop_gradient(jnp.where(in_range, worst, jnp.inf))
@@ -140,7 +155,7 @@ class System(eqx.Module):
         """Why no step from (s, y) was acceptable."""
         self, s, y = lax.stop_gradient((self, s, y))
         w = y[: len(self.w0)]
-        rates = self._state_rates(self.model, s, w)
+        rates = self._state_rates(s, w)
         growth = _by_kind(self.model, lambda: rates, lambda: rates / w)
         grown = _by_kind(self.model, lambda: w >= self.w0, lambda: jnp.abs(w) >= 1)
         # Towards a blow-up the e-folding time shrinks along with the step, down to the resolution
@@ -156,6 +171,14 @@ class System(eqx.Module):
 
     def with_model(self, model: Model) -> "System":
         return dataclasses.replace(self, model=model)
+
+    def members(self, index: Int[Array, " members"]) -> "System":
+        """The block of the members at `index`."""
+
+        def pick(axis: int | None, leaf: Array) -> Array:
+            return leaf if axis is None else leaf.at[..., index].get(mode="clip")
+
+        return jax.tree.map(pick, self.member_axes(), self, is_leaf=lambda axis: axis is None)
 
     def member_axes(self) -> "System":
         """The `in_axes` that map a block to its members."""
@@ -175,9 +198,8 @@ class System(eqx.Module):
             lambda: jnp.log(jnp.abs(w * self._unit)),
         )
 
-    def _state_rates(self, model: Model, s: PerMember, w: Coordinates) -> Coordinates:
-        x = self.abundance(w)
-        t = self.t0 + s
+    def _state_rates(self, s: PerMember, w: Coordinates) -> Coordinates:
+        model, t, x = self.model, self.t0 + s, self.abundance(w)
         return _by_kind(
             model,
             lambda: _evaluate(
@@ -245,6 +267,7 @@ def _by_kind(model: Model, factored: Callable[[], Array], plain: Callable[[], Ar
 
 
 def _row_max(rows: Coordinates) -> PerMember:
+    """The largest entry for each member."""
     # XLA does not vectorise a reduction over a short first axis, but it does pairwise maxima.
     return functools.reduce(jnp.maximum, rows) if len(rows) <= 8 else jnp.max(rows, axis=0)
 

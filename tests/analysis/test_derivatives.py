@@ -3,7 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import CASES
+from cases import CASES, families
 from jax.flatten_util import ravel_pytree
 from scipy.linalg import expm
 
@@ -12,7 +12,7 @@ import lvjax as lv
 TS = np.linspace(0, 1.5, 4)
 
 
-@pytest.mark.parametrize("name", CASES)
+@families("rosenzweig-macarthur", "equations")
 def test_forward_reverse_and_finite_differences_agree_also_with_a_species_at_zero(name):
     model, inside, _ = CASES[name]
     weights = np.random.default_rng(0).normal(size=(len(TS), len(inside)))

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import optax
 import pytest
-from cases import CASES, scipy_trajectory
+from cases import CASES, families, scipy_trajectory
 
 import lvjax as lv
 
@@ -46,7 +46,7 @@ def test_the_prey_column_is_worked_out_unless_the_order_was_meant():
     assert lv.fit(lv.Classic, swapped, species={"x": "hare", "y": "lynx"}).rss == pytest.approx(RSS)
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if name not in ("equations", "reactions")])
+@families("classic", "switch", without=("equations", "reactions"))
 def test_every_family_is_recovered_from_exact_data_with_no_guess(name):
     model, x0, rates = CASES[name]
     ts = np.linspace(0, 8 if len(x0) == 1 else 16, 24)

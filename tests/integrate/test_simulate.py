@@ -3,7 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import CASES, scipy_trajectory
+from cases import CASES, families, scipy_trajectory
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -13,7 +13,7 @@ CLASSIC = lv.Classic(a=1.5, b=1, c=3, d=1)
 TS = np.linspace(0, 6, 7)
 
 
-@pytest.mark.parametrize("name", CASES)
+@families("switch", "food-chain", "sigmoid-predation", "equations", "reactions")
 def test_every_family_matches_scipy_alone_and_in_an_ensemble(name):
     model, x0, rates = CASES[name]
     expected = scipy_trajectory(rates, x0, TS + 2)
