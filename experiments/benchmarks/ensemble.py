@@ -7,13 +7,14 @@ all members and times, is under the target. The reference is SciPy's DOP853 at 1
 
 import argparse
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from harness import describe_machine, measure, print_table
+from harness import describe_machine, print_table, race, seconds
 from scipy.integrate import solve_ivp
 
 import lvjax as lv
@@ -63,13 +64,12 @@ def with_vmap(parameters: np.ndarray, rtol: float) -> jax.Array:
     return jax.vmap(one)(parameters)
 
 
-def tune(method: Callable, parameters: np.ndarray, exact: np.ndarray) -> tuple[float, ...]:
-    """The tolerance, error, first-call time and warm time at which `method` meets the target."""
-    first = measure(lambda: method(parameters, float(TOLERANCES[0])), repeats=1).first
+def tune(method: Callable, parameters: np.ndarray, exact: np.ndarray) -> tuple[float, float]:
+    """The loosest tolerance at which `method` meets the target, and its error there."""
     for rtol in TOLERANCES.tolist():
         error = float(np.abs(method(parameters, rtol) / exact - 1).max())
         if error < TARGET:
-            return rtol, error, first, measure(lambda r=rtol: method(parameters, r), 3).warm
+            return rtol, error
     raise RuntimeError(f"{method.__name__} never reached {TARGET}")
 
 
@@ -79,22 +79,22 @@ def main() -> None:
     members = parser.parse_args().members
     parameters = np.random.default_rng(0).uniform(0.5, 1.5, (members, 4)) * [1.5, 1, 3, 1]
     exact = reference(parameters)
+
+    rows, tuned = {}, {}
     methods = {"`lvjax.ensemble`": with_lvjax, "`jax.vmap` over `diffeqsolve`": with_vmap}
-    results = {name: tune(method, parameters, exact) for name, method in methods.items()}
-    ours = next(iter(results.values()))[-1]
+    for name, method in methods.items():
+        first = seconds(partial(method, parameters, 1e-5))
+        rtol, error = tune(method, parameters, exact)
+        rows[name] = [name, f"{rtol:.1e}", f"{error:.1e}", f"{first:.1f}"]
+        tuned[name] = partial(method, parameters, rtol)
+    warm = race(tuned, rounds=15)
+    ours = warm["`lvjax.ensemble`"]
     print(f"{describe_machine()}; {members} members\n")
     print_table(
         ["Method", "Tolerance", "Worst error", "First call (s)", "µs a member", "Time / lvjax's"],
         [
-            [
-                name,
-                f"{rtol:.1e}",
-                f"{error:.1e}",
-                f"{first:.1f}",
-                f"{1e6 * warm / members:.1f}",
-                f"{warm / ours:.1f}",
-            ]
-            for name, (rtol, error, first, warm) in results.items()
+            [*rows[n], f"{1e6 * time / members:.1f}", f"{time / ours:.1f}"]
+            for n, time in warm.items()
         ],
     )
 

@@ -3,28 +3,25 @@
 import os
 import platform
 import time
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import jax
 
 
-class Timing(NamedTuple):
-    """Seconds for the first call, which compiles, and for the best of the later ones."""
+def seconds(function: Callable[[], Any]) -> float:
+    """The time of one call, including any work that JAX has only queued."""
+    start = time.perf_counter()
+    jax.block_until_ready(function())
+    return time.perf_counter() - start
 
-    first: float
-    warm: float
-    result: Any
 
-
-def measure(function: Callable[[], Any], repeats: int = 5) -> Timing:
-    """Time `function`, waiting for any work that JAX has only queued."""
-    seconds = []
-    for _ in range(1 + repeats):
-        start = time.perf_counter()
-        result = jax.block_until_ready(function())
-        seconds.append(time.perf_counter() - start)
-    return Timing(seconds[0], min(seconds[1:]), result)
+def race(functions: Mapping[str, Callable[[], Any]], rounds: int = 7) -> dict[str, float]:
+    """The best time of each function. They take turns, so that a slow spell hits them all."""
+    times = [
+        {name: seconds(function) for name, function in functions.items()} for _ in range(rounds)
+    ]
+    return {name: min(lap[name] for lap in times) for name in functions}
 
 
 def describe_machine() -> str:

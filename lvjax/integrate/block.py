@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from lvjax.integrate.fusion import stored
 from lvjax.integrate.loop import saving_loop
 from lvjax.integrate.options import Options
 from lvjax.integrate.status import Code
@@ -189,9 +190,9 @@ def _step(now: Progress, course: _Course) -> tuple[Progress, Slots, Block]:
 
     trial = attempt(jnp.where(active, end - now.s, 0))
     ratio = system.error_ratio(now.y, trial.y, trial.error, options)
-    keep = active & accepts(ratio, options)
+    keep = stored((active & accepts(ratio, options)).astype(ratio.dtype)) > 0
     # A step of no length saves the state as it is, even where the equations are undefined.
-    arrived = (keep & last) | (active & (remaining <= 0))
+    arrived = stored(((keep & last) | (active & (remaining <= 0))).astype(ratio.dtype)) > 0
     y = jnp.where(keep, trial.y, now.y)
 
     dt = stepper.next_step(ratio, size)

@@ -31,7 +31,7 @@ from lvjax.models.model import Model, require_model
 from lvjax.models.parameters import START, parse_address
 
 # Numbers of state in a block: its stages then stay in a core's cache. A GPU wants all at once.
-_CPU_BLOCK_VALUES = 256
+_CPU_BLOCK_VALUES = 512
 _ACCELERATOR_BLOCK_VALUES = 2**21
 _QUEUE_LENGTH = 64
 

@@ -100,7 +100,11 @@ class TaylorStepper(Stepper):
 
         def attempt(h: Members) -> Trial:
             y1 = y + expansion.change(h)
-            return Trial(y1, expansion.defect_error(system.rates(s, y1), h), system.abundance(y1))
+            error = expansion.remainder(system.rates(s, y1), h)
+            # Adding the estimate gains an order, and it is too small to need a new exponential.
+            small = jnp.where(jnp.abs(error) < 1e-3, error, 0)
+            own = small[: len(memory)]
+            return Trial(y1 + small, error, system.abundance(y1) * (1 + own * (1 + 0.5 * own)))
 
         return expansion.trusted_step(system.tolerance(y, y, self.options)), attempt
 

@@ -10,7 +10,6 @@ first axis; a block of members adds a last axis.
 """
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -22,6 +21,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from lvjax.integrate.fusion import row_max
 from lvjax.integrate.options import Options
 from lvjax.integrate.status import Code
 from lvjax.models.model import Model
@@ -139,8 +139,8 @@ class System(eqx.Module):
         """A step's worst error over its tolerance; infinite if the step left the number range."""
         y0, y1, error = lax.stop_gradient((y0, y1, error))
         ratios = jnp.abs(error) / self.tolerance(y0, y1, options)
-        worst = _row_max(jnp.where(ratios < jnp.inf, ratios, jnp.inf))
-        in_range = _row_max(-self._headroom(y1)) < 0
+        worst = row_max(jnp.where(ratios < jnp.inf, ratios, jnp.inf))
+        in_range = row_max(-self._headroom(y1)) < 0
         return lax.stop_gradient(jnp.where(in_range, worst, jnp.inf))
 
     def first_step(self, rates: Coordinates, span: PerMember, options: Options) -> PerMember:
@@ -264,12 +264,6 @@ def _by_kind(model: Model, factored: Callable[[], Array], plain: Callable[[], Ar
         return plain()
     rows = factored()
     return jnp.where(mask.reshape(-1, *[1] * (rows.ndim - 1)), rows, plain())
-
-
-def _row_max(rows: Coordinates) -> PerMember:
-    """The largest entry for each member."""
-    # XLA does not vectorise a reduction over a short first axis, but it does pairwise maxima.
-    return functools.reduce(jnp.maximum, rows) if len(rows) <= 8 else jnp.max(rows, axis=0)
 
 
 def _largest_log(w: Array) -> float:
