@@ -10,7 +10,12 @@ from lvjax.data.read import read_series
 from lvjax.data.records import hare_lynx
 from lvjax.data.series import Series
 from lvjax.errors import ComputationError, InputError
+from lvjax.inference.bands import bands
+from lvjax.inference.bootstrap import bootstrap
+from lvjax.inference.compare import compare
 from lvjax.inference.fit import fit
+from lvjax.inference.holdout import holdout
+from lvjax.inference.profile import profile
 from lvjax.inference.result import Fit
 from lvjax.integrate.ensemble import ensemble
 from lvjax.integrate.simulate import simulate
@@ -51,11 +56,16 @@ __all__ = [
     "SigmoidPredation",
     "Solution",
     "Switch",
+    "bands",
+    "bootstrap",
+    "compare",
     "ensemble",
     "fit",
     "hare_lynx",
+    "holdout",
     "jacobian",
     "parameter",
+    "profile",
     "random_community",
     "read_series",
     "sensitivity",

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Bool, Float
 
+from lvjax.errors import InputError
 from lvjax.inference.unknowns import Unknowns
 
 # A direction is flat where its curvature, beside the steepest, is lost in rounding.
@@ -103,3 +104,8 @@ def _combination(labels: Sequence[str], direction: np.ndarray, relative: np.ndar
         f"{name} by {power:+.2g}%" for name, power in zip(names, powers, strict=True)
     )
     return f"{listed} separately: the fit stays as good on changing {changes}"
+
+
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")

@@ -11,9 +11,10 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special, stats
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from lvjax.errors import unknown_name
+from lvjax.models.arrays import AnyArray
 
 
 class Likelihood(eqx.Module):
@@ -25,27 +26,31 @@ class Likelihood(eqx.Module):
     exact_noise_guess: ClassVar[bool] = False
     """Whether `noise_guess` is already the maximum-likelihood noise of uncensored data."""
 
-    def log_density(self, y: Array, eta: Array, noise: Array, weight: Array) -> Array:
+    def log_density(self, y: AnyArray, eta: AnyArray, noise: AnyArray, weight: AnyArray) -> Array:
         raise NotImplementedError
 
-    def log_below(self, limit: Array, eta: Array, noise: Array, weight: Array) -> Array:
+    def log_below(self, limit: AnyArray, eta: AnyArray, noise: AnyArray, weight: AnyArray) -> Array:
         """The log probability of a value below `limit`."""
         raise NotImplementedError
 
-    def information(self, eta: Array, noise: Array, weight: Array) -> Array:
+    def information(self, eta: AnyArray, noise: AnyArray, weight: AnyArray) -> Array:
         """The Fisher information about `eta`."""
         raise NotImplementedError
 
-    def residual(self, y: Array, eta: Array) -> Array:
+    def residual(self, y: AnyArray, eta: AnyArray) -> Array:
         """What `rss` squares: the error on this model's own scale."""
         raise NotImplementedError
 
-    def noise_guess(self, mean_square: Array) -> Array:
+    def standardise(self, y: AnyArray, eta: AnyArray, noise: AnyArray, weight: AnyArray) -> Array:
+        """The residual over its expected size."""
+        return self.residual(y, eta) * jnp.sqrt(weight) / noise
+
+    def noise_guess(self, mean_square: AnyArray) -> Array:
         """A noise level from the mean of the weighted squared residuals."""
         return jnp.sqrt(mean_square)
 
     def draw(
-        self, rng: np.random.Generator, x: np.ndarray, noise: ArrayLike, weight: ArrayLike
+        self, rng: np.random.Generator, x: np.ndarray, noise: AnyArray, weight: AnyArray
     ) -> np.ndarray:
         """Random observations of the abundances `x`."""
         raise NotImplementedError
@@ -55,18 +60,18 @@ class Normal(Likelihood):
     logarithmic: ClassVar = False
     exact_noise_guess: ClassVar = True
 
-    def residual(self, y: Array, eta: Array) -> Array:
+    def residual(self, y: AnyArray, eta: AnyArray) -> Array:
         return y - eta
 
-    def log_density(self, y: Array, eta: Array, noise: Array, weight: Array) -> Array:
+    def log_density(self, y: AnyArray, eta: AnyArray, noise: AnyArray, weight: AnyArray) -> Array:
         precision = weight / noise**2
         return 0.5 * (jnp.log(precision / (2 * math.pi)) - precision * self.residual(y, eta) ** 2)
 
-    def information(self, eta: Array, noise: Array, weight: Array) -> Array:
+    def information(self, eta: AnyArray, noise: AnyArray, weight: AnyArray) -> Array:
         return weight / noise**2
 
     def draw(
-        self, rng: np.random.Generator, x: np.ndarray, noise: ArrayLike, weight: ArrayLike
+        self, rng: np.random.Generator, x: np.ndarray, noise: AnyArray, weight: AnyArray
     ) -> np.ndarray:
         return x + noise / np.sqrt(weight) * rng.standard_normal(x.shape)
 
@@ -74,17 +79,17 @@ class Normal(Likelihood):
 class Lognormal(Normal):
     logarithmic: ClassVar = True
 
-    def residual(self, y: Array, eta: Array) -> Array:
+    def residual(self, y: AnyArray, eta: AnyArray) -> Array:
         return jnp.log(y) - eta
 
-    def log_density(self, y: Array, eta: Array, noise: Array, weight: Array) -> Array:
+    def log_density(self, y: AnyArray, eta: AnyArray, noise: AnyArray, weight: AnyArray) -> Array:
         return super().log_density(y, eta, noise, weight) - jnp.log(y)
 
-    def log_below(self, limit: Array, eta: Array, noise: Array, weight: Array) -> Array:
-        return special.log_ndtr(self.residual(limit, eta) * jnp.sqrt(weight) / noise)
+    def log_below(self, limit: AnyArray, eta: AnyArray, noise: AnyArray, weight: AnyArray) -> Array:
+        return special.log_ndtr(self.standardise(limit, eta, noise, weight))
 
     def draw(
-        self, rng: np.random.Generator, x: np.ndarray, noise: ArrayLike, weight: ArrayLike
+        self, rng: np.random.Generator, x: np.ndarray, noise: AnyArray, weight: AnyArray
     ) -> np.ndarray:
         return x * np.exp(super().draw(rng, np.zeros_like(x), noise, weight))
 
@@ -94,14 +99,14 @@ class StudentT(Likelihood):
 
     df: float = eqx.field(static=True)
 
-    def residual(self, y: Array, eta: Array) -> Array:
+    def residual(self, y: AnyArray, eta: AnyArray) -> Array:
         return jnp.log(y) - eta
 
-    def log_density(self, y: Array, eta: Array, noise: Array, weight: Array) -> Array:
+    def log_density(self, y: AnyArray, eta: AnyArray, noise: AnyArray, weight: AnyArray) -> Array:
         return stats.t.logpdf(jnp.log(y), self.df, eta, noise / jnp.sqrt(weight)) - jnp.log(y)
 
-    def log_below(self, limit: Array, eta: Array, noise: Array, weight: Array) -> Array:
-        z = self.residual(limit, eta) * jnp.sqrt(weight) / noise
+    def log_below(self, limit: AnyArray, eta: AnyArray, noise: AnyArray, weight: AnyArray) -> Array:
+        z = self.standardise(limit, eta, noise, weight)
         # The tail formula has no derivative at z = 0, where the density's own tangent serves.
         central = jnp.abs(z) < 1e-4
         far = jnp.where(central, 1, z)
@@ -109,11 +114,11 @@ class StudentT(Likelihood):
         below = jnp.where(z < 0, tail, 1 - tail)
         return jnp.log(jnp.where(central, 0.5 + z * stats.t.pdf(0.0, self.df), below))
 
-    def information(self, eta: Array, noise: Array, weight: Array) -> Array:
+    def information(self, eta: AnyArray, noise: AnyArray, weight: AnyArray) -> Array:
         return weight / noise**2 * (self.df + 1) / (self.df + 3)
 
     def draw(
-        self, rng: np.random.Generator, x: np.ndarray, noise: ArrayLike, weight: ArrayLike
+        self, rng: np.random.Generator, x: np.ndarray, noise: AnyArray, weight: AnyArray
     ) -> np.ndarray:
         return x * np.exp(noise / np.sqrt(weight) * rng.standard_t(self.df, x.shape))
 
@@ -122,17 +127,20 @@ class Poisson(Likelihood):
     counts: ClassVar = True
     has_noise: ClassVar = False
 
-    def residual(self, y: Array, eta: Array) -> Array:
+    def residual(self, y: AnyArray, eta: AnyArray) -> Array:
         return (y - jnp.exp(eta)) * jnp.exp(-eta / 2)
 
-    def log_density(self, y: Array, eta: Array, noise: Array, weight: Array) -> Array:
+    def standardise(self, y: AnyArray, eta: AnyArray, noise: AnyArray, weight: AnyArray) -> Array:
+        return (y * jnp.exp(-eta) - 1) * jnp.sqrt(self.information(eta, noise, weight))
+
+    def log_density(self, y: AnyArray, eta: AnyArray, noise: AnyArray, weight: AnyArray) -> Array:
         return weight * (y * eta - jnp.exp(eta) - special.gammaln(y + 1))
 
-    def information(self, eta: Array, noise: Array, weight: Array) -> Array:
+    def information(self, eta: AnyArray, noise: AnyArray, weight: AnyArray) -> Array:
         return weight * jnp.exp(eta)
 
     def draw(
-        self, rng: np.random.Generator, x: np.ndarray, noise: ArrayLike, weight: ArrayLike
+        self, rng: np.random.Generator, x: np.ndarray, noise: AnyArray, weight: AnyArray
     ) -> np.ndarray:
         # Past this mean NumPy refuses, and the scatter is below rounding anyway.
         usable = x < 1e17
@@ -144,21 +152,21 @@ class NegativeBinomial(Poisson):
 
     has_noise: ClassVar = True
 
-    def log_density(self, y: Array, eta: Array, noise: Array, weight: Array) -> Array:
+    def log_density(self, y: AnyArray, eta: AnyArray, noise: AnyArray, weight: AnyArray) -> Array:
         size, log_size = noise**-2, -2 * jnp.log(noise)
         ways = special.gammaln(y + size) - special.gammaln(size) - special.gammaln(y + 1)
         return weight * (
             ways - size * jnp.logaddexp(0, eta - log_size) - y * jnp.logaddexp(0, log_size - eta)
         )
 
-    def information(self, eta: Array, noise: Array, weight: Array) -> Array:
+    def information(self, eta: AnyArray, noise: AnyArray, weight: AnyArray) -> Array:
         return weight / (jnp.exp(-eta) + noise**2)
 
-    def noise_guess(self, mean_square: Array) -> Array:
+    def noise_guess(self, mean_square: AnyArray) -> Array:
         return jnp.full_like(mean_square, 0.3)
 
     def draw(
-        self, rng: np.random.Generator, x: np.ndarray, noise: ArrayLike, weight: ArrayLike
+        self, rng: np.random.Generator, x: np.ndarray, noise: AnyArray, weight: AnyArray
     ) -> np.ndarray:
         size = np.broadcast_to(np.asarray(noise) ** -2.0, x.shape)
         return super().draw(rng, x * rng.gamma(size, 1 / size), noise, weight)

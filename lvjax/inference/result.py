@@ -12,8 +12,10 @@ from jaxtyping import Bool, Float
 
 from lvjax.data.series import Series
 from lvjax.display import format_table
-from lvjax.errors import InputError, unknown_name
+from lvjax.errors import unknown_name
+from lvjax.inference.covariance import check_level
 from lvjax.inference.design import Design, make_design, series_names
+from lvjax.inference.observations import observed
 from lvjax.inference.predict import predict_rows
 from lvjax.inference.settings import Settings
 from lvjax.inference.unknowns import value_limits
@@ -136,6 +138,35 @@ class Fit:
             raise_if_failed(solution)
         return solution
 
+    def residuals(self) -> "pd.DataFrame":
+        """One row for each value that was fitted. A censored value has no residual.
+
+        Residuals are on the scale of the error model, and divided by their expected size.
+        """
+        import pandas as pd
+
+        likelihood, parts = self._design.problem.likelihood, []
+        for position, (name, series) in enumerate(
+            zip(series_names(self.data), self.data, strict=True)
+        ):
+            run = self.predict(series=position, throw=False)
+            eta = run.log_xs if likelihood.logarithmic else run.xs
+            standard = np.asarray(
+                likelihood.standardise(series.xs, eta, self.noise, series.weights)
+            )
+            used = observed(series) & ~self._design.absent[position]
+            rows, columns = np.nonzero(used)
+            table = {
+                "series": name,
+                "time": series.ts[rows],
+                "species": np.array(series.species)[columns],
+                "observed": series.xs[used],
+                "fitted": np.asarray(run.xs)[used],
+                "residual": np.where(np.isfinite(standard), standard, np.nan)[used],
+            }
+            parts.append(pd.DataFrame(table))
+        return pd.concat(parts, ignore_index=True)
+
     def to_pandas(self) -> "pd.DataFrame":
         """One row for each estimate, with its standard error and 95% interval."""
         import pandas as pd
@@ -222,8 +253,7 @@ class Fit:
 
     def _quantile(self, level: float) -> float:
         """The half-width of an interval, in standard errors."""
-        if not 0 < level < 1:
-            raise InputError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
+        check_level(level)
         if not np.isfinite(self.noise).any():
             return float(scipy.special.ndtri(0.5 + level / 2))
         return float(scipy.special.stdtrit(max(self.observations - self.rank, 1), 0.5 + level / 2))

@@ -130,7 +130,7 @@ class Search:
         return np.asarray(descent.theta), np.asarray(descent.loss)
 
     def _finish(self, problem: Problem, theta: np.ndarray, variation: Variation) -> Minimum:
-        iterations, tolerance = np.array(self.iterations), np.array(1e-10)
+        iterations, tolerance = np.array(self.iterations), np.array(1e-9)
         if self.optimizer is None:
             return jax.device_get(descend(problem, theta, variation, iterations, tolerance))
         descent = optimise(problem, self.optimizer, theta, variation, iterations, tolerance)

@@ -6,11 +6,12 @@ positive, and otherwise scale * sinh(theta): relative far from zero, yet able to
 scales carry the units, so theta has none.
 """
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -73,7 +74,10 @@ class Layout:
         return model._with_parameters(values), x0
 
 
-class Unknowns(eqx.Module):
+# Not an equinox module, whose method calls would take a tenth of a local fit's time.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Unknowns:
     """The map from coordinates theta to each series' row.
 
     Attributes:
@@ -87,7 +91,7 @@ class Unknowns(eqx.Module):
     positive: Bool[np.ndarray, " unknowns"]
     lower: Float[np.ndarray, " unknowns"]
     upper: Float[np.ndarray, " unknowns"]
-    varied: tuple[int, ...] = eqx.field(static=True)
+    varied: tuple[int, ...] = dataclasses.field(metadata={"static": True})
 
     def __len__(self) -> int:
         return len(self.scale)

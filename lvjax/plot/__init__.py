@@ -1,6 +1,7 @@
 """Figures of results. Each function draws on `ax=`, or on a new figure, and returns the axes."""
 
+from lvjax.plot.diagnostics import profiles, residuals
 from lvjax.plot.fits import fit
 from lvjax.plot.trajectories import trajectory
 
-__all__ = ["fit", "trajectory"]
+__all__ = ["fit", "profiles", "residuals", "trajectory"]

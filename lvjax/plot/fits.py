@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from lvjax.errors import InputError
+from lvjax.inference.bands import Bands, bands
 from lvjax.inference.result import Fit
 from lvjax.plot.log_axis import show_exponents_as_values
 from lvjax.plot.style import (
@@ -17,29 +18,41 @@ from lvjax.plot.style import (
     prepare_axes,
 )
 
-_CURVE_POINTS = 1000
+_CURVE_POINTS = 901
 _CROWDED_POINTS = 150
 
 
-def fit(fit: Fit, *, series: int = 0, log: bool = False, ax: Axes | None = None) -> Axes:
+def fit(
+    fit: Any,
+    *,
+    series: int | str = 0,
+    band: float | None = None,
+    until: float | None = None,
+    log: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
     """Draw the observations as points and the fitted model as curves.
 
     Args:
-        fit: The result of `lvjax.fit`. If it did not converge, the figure says so.
-        series: Which of the fitted series to draw.
+        fit: The result of `lvjax.fit`. If it did not converge, the figure says so. With `band`,
+            also that of `bootstrap` or `sample`.
+        series: Which of the fitted series to draw, by position or name.
+        band: A level such as 0.95. Shades the trajectory's interval, and more lightly that of a
+            new observation.
+        until: Continue the curves to this time, as a forecast.
         log: Use a logarithmic axis, whose coordinates are log10(abundance).
         ax: Where to draw; by default on a new figure.
     """
+    source, fit = fit, getattr(fit, "fit", fit)
     if not isinstance(fit, Fit):
         raise InputError(f"plot.fit needs the result of lvjax.fit; got {type(fit).__name__}.")
-    if not isinstance(series, int) or not 0 <= series < len(fit.data):
-        raise InputError(f"series must be from 0 to {len(fit.data) - 1}; got {series!r}.")
+    series = fit._position(series)
     data, species = fit.data[series], fit.model.species
     caption = ["points: observed", "curves: fitted"]
     if not fit.ok:
         caption.append(f"FIT FAILED ({fit.status})")
 
-    times = np.linspace(data.ts[0], data.ts[-1], _CURVE_POINTS)
+    times = np.linspace(data.ts[0], data.ts[-1] if until is None else until, _CURVE_POINTS)
     sol = fit.predict(times, series=series, throw=False)
     curves = np.asarray(sol.log_xs / np.log(10) if log else sol.xs)
     if not sol.ok:
@@ -63,6 +76,9 @@ def fit(fit: Fit, *, series: int = 0, log: bool = False, ax: Axes | None = None)
     if len(entries) > MAX_NAMED_SPECIES:
         caption.append(f"{len(entries)} species")
         entries = []
+    if band is not None:
+        _shade(ax, bands(source, times[::3], level=band, series=series), log)
+        caption.append(f"bands: {100 * band:g}%")
     add_legend(ax, entries)
     add_caption(ax, caption)
 
@@ -72,3 +88,12 @@ def fit(fit: Fit, *, series: int = 0, log: bool = False, ax: Axes | None = None)
     if log:
         show_exponents_as_values(ax.yaxis)
     return ax
+
+
+def _shade(ax: Axes, found: Bands, log: bool) -> None:
+    for low, high, opacity in (found.new_low, found.new_high, 0.1), (found.low, found.high, 0.25):
+        if log:
+            low, high = (np.log10(np.where(end > 0, end, np.nan)) for end in (low, high))
+        for i in range(len(found.species)):
+            colour = line_style(i)["color"]
+            ax.fill_between(found.ts, low[:, i], high[:, i], color=colour, alpha=opacity, lw=0)

@@ -1,0 +1,183 @@
+"""The error of a model at times that it was not fitted to."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lvjax.display import format_table
+from lvjax.errors import ComputationError, InputError
+from lvjax.inference.arguments import whole_number
+from lvjax.inference.design import series_names
+from lvjax.inference.predict import predict_rows
+from lvjax.inference.problem import log_likelihoods
+from lvjax.inference.refitting import require_optimum
+from lvjax.inference.result import Fit
+from lvjax.inference.search import Progress, Search
+from lvjax.models.parameters import START
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Holdout:
+    """Predictions of held-out values. Errors are on the scale of the fit's error model."""
+
+    _table: "pd.DataFrame"
+
+    @property
+    def rmse(self) -> float:
+        """The root mean square of the errors; censored values have none."""
+        return _root_mean_square(self._table["error"])
+
+    @property
+    def baseline_rmse(self) -> float:
+        """The same for predicting each species' mean over the values that were kept."""
+        return _root_mean_square(self._table["baseline_error"])
+
+    @property
+    def log_density(self) -> float:
+        """The mean log-likelihood of a held-out value. Higher is better."""
+        return float(self._table["log_density"].mean())
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """One row for each held-out value."""
+        return self._table.copy()
+
+    def __repr__(self) -> str:
+        rows = [
+            (
+                name,
+                len(part),
+                _root_mean_square(part["error"]),
+                _root_mean_square(part["baseline_error"]),
+            )
+            for name, part in [*self._table.groupby("species", sort=False), ("all", self._table)]
+        ]
+        table = format_table(["species", "values", "RMS error", "of the mean alone"], rows, 4)
+        return f"Held-out error\n{table}\nMean log density {self.log_density:.4g}"
+
+
+def holdout(
+    fit: Fit,
+    *,
+    after: float | None = None,
+    times: Any = None,
+    folds: int | None = None,
+    progress: Progress | None = None,
+) -> Holdout:
+    """Refit without some times, by a full search, and predict them. Give one way to choose them.
+
+    Args:
+        after: Hold out every later time: a forecast.
+        times: Hold out these times.
+        folds: Cut each series into this many stretches, and hold out each in turn.
+    """
+    import pandas as pd
+
+    require_optimum(fit, "holdout")
+    masks = _masks(fit, after, times, folds)
+    tables = []
+    for number, mask in enumerate(masks):
+        tables.append(_predict(fit, mask).assign(fold=number))
+        if progress is not None:
+            progress("refitting", number + 1, len(masks))
+    return Holdout(pd.concat(tables, ignore_index=True))
+
+
+def _masks(fit: Fit, after: float | None, times: Any, folds: int | None) -> list[np.ndarray]:
+    """For each refit, the values that it must not see."""
+    if sum(choice is not None for choice in (after, times, folds)) != 1:
+        raise InputError("holdout needs exactly one of after, times and folds.")
+    observations = fit._design.problem.observations
+    ts = np.full(observations.elapsed.shape, np.nan)
+    for position, series in enumerate(fit.data):
+        ts[: len(series), position] = series.ts
+    if after is not None:
+        rows = [ts > after]
+    elif times is not None:
+        if (missing := np.setdiff1d(times, ts)).size:
+            raise InputError(f"The data have no time {missing[0]:g} to hold out.")
+        rows = [np.isin(ts, times)]
+    else:
+        count = whole_number(folds, "folds", 2, int(observations.rows.max()))
+        # Replicates share a rank, and so a fold.
+        ranks = (ts[None] < ts[:, None]).sum(axis=1)
+        rows = [ranks * count // observations.rows == fold for fold in range(count)]
+    used = observations.weights > 0
+    masks = [used & row[:, None] for row in rows if (used & row[:, None]).any()]
+    if not masks:
+        raise InputError("No observation falls in the times to hold out.")
+    if (left := min(int((used & ~mask).sum()) for mask in masks)) <= fit.rank:
+        raise InputError(f"Only {left} values would be left, too few for {fit.rank} parameters.")
+    return masks
+
+
+def _predict(fit: Fit, mask: np.ndarray) -> "pd.DataFrame":
+    import pandas as pd
+
+    design = fit._design
+    problem, observations = design.problem, design.problem.observations
+    training = dataclasses.replace(
+        observations, weights=observations.weights * ~mask, trust=observations.trust * ~mask
+    )
+    design = dataclasses.replace(
+        design, problem=dataclasses.replace(problem, observations=training)
+    )
+    guess = fit._rows[0].copy()
+    guess[design.layout.columns[START]] = np.nan
+    search = Search(
+        starts=32, rounds=1, iterations=500, seed=0, optimizer=None, progress=lambda *_: None
+    )
+    best = search.run(design, guess).best
+    if not best.converged:
+        raise ComputationError(
+            "The refit without the held-out times did not converge: hold out fewer."
+        )
+
+    rows = problem.unknowns.rows(problem.unknowns.values(best.theta))
+    likelihood, xs = problem.likelihood, np.ones(mask.shape)
+    eta = np.zeros(mask.shape)
+    for position, series in enumerate(fit.data):
+        run = predict_rows(problem, fit.settings, series, rows[position : position + 1], series.ts)[
+            0
+        ]
+        if not run.ok:
+            raise ComputationError(
+                f"The refitted model ends in {run.status} at t = {run.t_stop:g}, in the held-out "
+                "times."
+            )
+        xs[: len(series), :, position] = run.xs
+        eta[: len(series), :, position] = run.log_xs if likelihood.logarithmic else run.xs
+
+    values, kept = observations.values, training.weights > 0
+    censored = (
+        np.zeros(mask.shape, bool) if observations.censored is None else observations.censored
+    )
+    noise = best.quadratic.details.noise @ observations.groups
+    density = log_likelihoods(
+        likelihood, eta, noise, values, observations.censored, observations.weights * mask
+    )
+    with np.errstate(all="ignore"):
+        on_logs = likelihood.logarithmic and not likelihood.counts
+        mean = (kept * (np.log(values) if on_logs else values)).sum(axis=0) / kept.sum(axis=0)
+        mean = np.log(mean) if likelihood.counts else mean
+    row, species, series_index = np.nonzero(mask)
+    columns = {
+        "observed": np.where(censored, 0, values),
+        "predicted": xs,
+        "error": np.where(censored, np.nan, likelihood.residual(values, eta)),
+        "baseline_error": np.where(censored, np.nan, likelihood.residual(values, mean)),
+        "log_density": np.asarray(density),
+    }
+    labels = {
+        "series": np.array(series_names(fit.data))[series_index],
+        "time": [fit.data[s].ts[r] for s, r in zip(series_index.tolist(), row, strict=True)],
+        "species": np.array(fit.model.species)[species],
+    }
+    return pd.DataFrame(labels | {name: table[mask] for name, table in columns.items()})
+
+
+def _root_mean_square(errors: "pd.Series") -> float:
+    return float(np.sqrt((errors**2).mean()))

@@ -1,0 +1,201 @@
+"""Profile likelihood: the best fit that remains as one unknown is moved."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from scipy.interpolate import PchipInterpolator
+
+from lvjax.display import format_table
+from lvjax.errors import InputError, unknown_name
+from lvjax.inference.arguments import as_names
+from lvjax.inference.levenberg import descend
+from lvjax.inference.problem import Variation
+from lvjax.inference.refitting import require_optimum
+from lvjax.inference.result import Fit
+from lvjax.inference.search import SAME_LOSS, Progress
+from lvjax.inference.unknowns import value_limits
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MAX_ROUNDS = 40
+# The aim for each step, in the square root of the deviance: about a third of a standard error.
+_STRIDE = 0.35
+# A profile that is still low this many e-folds from the estimate is not followed further.
+_FARTHEST = 10.0
+
+
+class Curve(NamedTuple):
+    """One profile. The deviance is twice the log-likelihood lost.
+
+    Attributes:
+        low: Where the deviance crosses the threshold below the estimate. If it stays under it as
+            far as it was followed, the unknown's own limit; NaN if the refits failed first.
+    """
+
+    values: Float[np.ndarray, " points"]
+    deviance: Float[np.ndarray, " points"]
+    low: float
+    high: float
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Profile:
+    """Profiles by name, and the deviance `threshold` that bounds the intervals at `level`."""
+
+    fit: Fit
+    curves: dict[str, Curve]
+    level: float
+    threshold: float
+    warnings: tuple[str, ...]
+
+    def intervals(self) -> dict[str, tuple[float, float]]:
+        """The likelihood-ratio interval of each unknown."""
+        return {name: (curve.low, curve.high) for name, curve in self.curves.items()}
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """One row for each point of each profile."""
+        import pandas as pd
+
+        rows = [
+            (name, *point)
+            for name, c in self.curves.items()
+            for point in zip(c.values, c.deviance, strict=True)
+        ]
+        return pd.DataFrame(rows, columns=["parameter", "value", "deviance"])
+
+    def __repr__(self) -> str:
+        estimates = dict(zip(self.fit.names, self.fit.estimates, strict=True))
+        rows = [(name, estimates[name], *ends) for name, ends in self.intervals().items()]
+        table = format_table(
+            ["parameter", "estimate", f"{100 * self.level:g}% from", "to"], rows, 4
+        )
+        return "\n".join(["Profile likelihood", table, *(f"Warning: {w}" for w in self.warnings)])
+
+
+def profile(
+    fit: Fit,
+    names: str | Sequence[str] | None = None,
+    *,
+    level: float = 0.95,
+    progress: Progress | None = None,
+) -> Profile:
+    """Follow the likelihood away from the optimum, in both directions for every unknown at once.
+
+    Args:
+        names: Some of `fit.names`, or whole parameters; by default all.
+        level: The confidence level of the intervals.
+    """
+    require_optimum(fit, "profile")
+    chosen = _positions(fit, names)
+    threshold = fit._quantile(level) ** 2
+    if np.isfinite(fit.noise).any():
+        # The F test's threshold, which is exact for a linear model of unknown variance.
+        threshold = fit.observations * math.log1p(threshold / max(fit.observations - fit.rank, 1))
+    paths, failed = _trace(fit, chosen, math.sqrt(threshold) + 0.6, progress)
+
+    design = fit._design
+    limits = np.array(value_limits(design.layout, fit.settings))[
+        :, design.problem.unknowns.places()[1]
+    ]
+    curves, warnings = {}, []
+    for number, position in enumerate(chosen):
+        name, ends = fit.names[position], []
+        for side, word in enumerate(["below", "above"]):
+            end = _crossing(paths[2 * number + side], threshold)
+            if math.isnan(end) and failed[2 * number + side]:
+                warnings.append(
+                    f"The refits failed {word} the estimate of {name}: that end was not found."
+                )
+            elif math.isnan(end):
+                end = float(limits[side, position])
+                reached = paths[2 * number + side][-1][0]
+                warnings.append(
+                    f"The data do not bound {name} from {word}: it was followed to {reached:.3g}."
+                )
+            ends.append(end)
+        values, deviance = np.array(paths[2 * number][:0:-1] + paths[2 * number + 1]).T
+        if deviance.min() < -2 * SAME_LOSS:
+            best = values[deviance.argmin()]
+            warnings.append(
+                f"{name} = {best:.6g} fits better than the estimate: refit with more starts."
+            )
+        curves[name] = Curve(values, deviance, *ends)
+    return Profile(fit, curves, level, threshold, tuple(warnings))
+
+
+def _positions(fit: Fit, names: str | Sequence[str] | None) -> list[int]:
+    positions: list[int] = []
+    for wanted in fit.names if names is None else as_names(names):
+        found = [
+            i
+            for i, name in enumerate(fit.names)
+            if wanted in (name, name.split("@")[0], name.split("@")[0].split("[")[0])
+        ]
+        if not found:
+            raise unknown_name("estimate", wanted, fit.names)
+        positions += found
+    if not positions:
+        raise InputError("names is empty.")
+    return list(dict.fromkeys(positions))
+
+
+def _trace(
+    fit: Fit, chosen: Sequence[int], goal: float, progress: Progress | None
+) -> tuple[list[list[tuple[float, float]]], np.ndarray]:
+    """The (value, deviance) points down and up from each estimate, and which sides failed."""
+    problem, optimum = fit._design.problem, fit._theta
+    unknowns = problem.unknowns
+    moved, sign = np.repeat(chosen, 2), np.tile([-1, 1], len(chosen))
+    sides, held = np.arange(len(moved)), np.eye(len(optimum), dtype=bool)[moved]
+    errors = fit._errors / unknowns.slopes(optimum)
+    step = np.clip(_STRIDE * errors[moved], 1e-9, 0.5)
+    theta, trend = np.tile(optimum, (len(moved), 1)), held * sign[:, None].astype(float)
+    roots, retries = np.zeros(len(moved)), np.zeros(len(moved), int)
+    active = np.ones(len(moved), bool)
+    paths = [[(float(fit.estimates[position]), 0.0)] for position in moved]
+
+    for _ in range(_MAX_ROUNDS):
+        limit = np.where(sign < 0, unknowns.lower[moved], unknowns.upper[moved])
+        room = (limit - theta[sides, moved]) * sign
+        active &= (room > 1e-9) & (np.abs(theta[sides, moved] - optimum[moved]) < _FARTHEST)
+        if progress is not None:
+            progress("profiling", int((~active).sum()), len(active))
+        if not active.any():
+            break
+        step = np.minimum(step, np.maximum(room, 1e-9))
+        trial = np.clip(theta + step[:, None] * trend, unknowns.lower, unknowns.upper)
+        variation = Variation(window=active.astype(float))
+        found = jax.device_get(
+            descend(problem, trial, variation, np.array(100), np.array(1e-7), held)
+        )
+        deviance = 2 * (found.quadratic.loss + fit.log_likelihood)
+        reached = np.sqrt(np.maximum(deviance, 0))
+        # A long stride may have landed in another valley; try it again shorter.
+        good = active & found.converged & (reached - roots < 3 * _STRIDE)
+        for side in np.flatnonzero(good):
+            value = unknowns.values(found.theta[side])[moved[side]]
+            paths[side].append((float(value), float(deviance[side])))
+        trend = np.where(good[:, None], (found.theta - theta) / step[:, None], trend)
+        gained = np.maximum(np.where(good, reached - roots, 0), _STRIDE / 2)
+        step = np.where(good, np.minimum(step * _STRIDE / gained, 1.5), step / 3)
+        theta, roots = np.where(good[:, None], found.theta, theta), np.where(good, reached, roots)
+        retries = np.where(good, 0, retries + active)
+        active &= (roots < goal) & (retries < 6)
+    return paths, active | (retries >= 6)
+
+
+def _crossing(path: list[tuple[float, float]], threshold: float) -> float:
+    """Where one side's deviance first reaches `threshold`; NaN if it never does."""
+    values, deviance = np.array(path).T
+    if deviance.max() < threshold:
+        return math.nan
+    # The root of the deviance is nearly linear in the value, so it interpolates well.
+    roots = np.sqrt(np.maximum(deviance, 0))
+    rising = np.append(True, roots[1:] > np.maximum.accumulate(roots)[:-1])
+    return float(PchipInterpolator(roots[rising], values[rising])(math.sqrt(threshold)))

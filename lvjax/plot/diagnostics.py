@@ -1,0 +1,93 @@
+"""Figures that check a fit: its residuals and its likelihood profiles."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from lvjax.errors import InputError
+from lvjax.inference.design import series_names
+from lvjax.inference.profile import Profile
+from lvjax.inference.result import Fit
+from lvjax.plot.style import (
+    MAX_NAMED_SPECIES,
+    add_caption,
+    add_legend,
+    line_style,
+    marker_style,
+    prepare_axes,
+)
+
+
+def residuals(fit: Fit, *, series: int | str | None = None, ax: Axes | None = None) -> Axes:
+    """Standardised residuals against time, of one series or all. Runs of one sign show misfit."""
+    if not isinstance(fit, Fit):
+        raise InputError(f"plot.residuals needs the result of lvjax.fit; got {type(fit).__name__}.")
+    table = fit.residuals()
+    if series is not None:
+        table = table[table["series"] == series_names(fit.data)[fit._position(series)]]
+    ax = prepare_axes(ax)
+    ax.axhspan(-2, 2, color="0.94", zorder=0)
+    ax.axhline(0, color="0.4", linewidth=0.8)
+    entries = []
+    for i, name in enumerate(fit.model.species):
+        own = table[table["species"] == name]
+        for _, part in own.groupby("series"):
+            ax.plot(part["time"], part["residual"], linewidth=0.7, alpha=0.5, **line_style(i))
+        if len(own):
+            entries.append((*ax.plot(own["time"], own["residual"], **marker_style(i)), name))
+    add_legend(ax, entries if len(entries) <= MAX_NAMED_SPECIES else [])
+    hidden = int(table["residual"].isna().sum())
+    add_caption(
+        ax,
+        [
+            "grey: within 2 standard deviations",
+            *[f"{hidden} values have no residual"] * bool(hidden),
+        ],
+    )
+    ax.set_ylabel("standardised residual")
+    return ax
+
+
+def profiles(profile: Profile, *, ax: Axes | Sequence[Axes] | None = None) -> np.ndarray:
+    """One panel for each profile, with its interval. Returns the axes; `ax` needs one each."""
+    if not isinstance(profile, Profile):
+        raise InputError(
+            f"plot.profiles needs the result of lvjax.profile; got {type(profile).__name__}."
+        )
+    count = len(profile.curves)
+    panels: Any = _grid(count) if ax is None else np.ravel(np.array(ax, dtype=object))
+    if len(panels) != count:
+        raise InputError(f"ax must hold {count} axes, one for each profile; got {len(panels)}.")
+    colour = line_style(0)["color"]
+    for panel, (name, curve) in zip(panels, profile.curves.items(), strict=True):
+        prepare_axes(panel)
+        if curve.values[0] > 0 and curve.values[-1] > 30 * curve.values[0]:
+            panel.set_xscale("log")
+        panel.plot(curve.values, curve.deviance, ".-", color=colour, markersize=4)
+        panel.axhline(profile.threshold, color="0.4", linestyle="--", linewidth=0.9)
+        low, high = np.clip([curve.low, curve.high], curve.values[0], curve.values[-1])
+        if np.isfinite(low + high):
+            panel.axvspan(low, high, color=colour, alpha=0.12, linewidth=0)
+        panel.set_xlabel(name, parse_math=False, usetex=False)
+        panel.set(
+            ylabel="deviance", ylim=(min(0, curve.deviance.min()) - 0.2, 1.7 * profile.threshold)
+        )
+    add_caption(panels[0], [f"dashed: {100 * profile.level:g}% threshold"])
+    return panels
+
+
+def _grid(count: int) -> np.ndarray:
+    import matplotlib.pyplot as plt
+
+    columns = min(count, max(3, math.ceil(math.sqrt(count))))
+    rows = math.ceil(count / columns)
+    size = (3 * columns, 2.4 * rows)
+    panels = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[
+        1
+    ].ravel()
+    for spare in panels[count:]:
+        spare.remove()
+    return panels[:count]
