@@ -15,6 +15,10 @@ class Settings:
     Attributes:
         detection_limit: The limit of each species that has censored zeros.
         inputs: For each input column, the parameter that it drives.
+        penalty: Empty for maximum likelihood. Otherwise its "kind", the strengths on "A", "r"
+            and "B", and whether they apply to "standardised" parameters.
+        differences: How a penalised fit's regression took differences, and `refine`, whether
+            trajectories were fitted after it. Both are None without a penalty.
     """
 
     error: str = "lognormal"
@@ -28,3 +32,6 @@ class Settings:
     inputs: Mapping[str, str] = dataclasses.field(default_factory=dict)
     rtol: float | None = None
     solver: str | None = None
+    penalty: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    differences: str | None = None
+    refine: bool | None = None
