@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import os
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -200,6 +201,12 @@ class Fit:
             "notes": list(self.notes),
             "warnings": list(self.warnings),
         }
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole fit, with its data, to one file that `lvjax.load_fit` reads."""
+        from lvjax.inference.storage import save_fit  # It builds on this class.
+
+        save_fit(self, path)
 
     def __repr__(self) -> str:
         outcome = "converged" if self.ok else f"NOT CONVERGED ({self.status})"
