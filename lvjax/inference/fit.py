@@ -11,6 +11,8 @@ import optax
 from lvjax.data.series import Series
 from lvjax.errors import InputError, unknown_name
 from lvjax.inference import arguments, assignment
+from lvjax.inference.community.options import refuse_ignored, with_penalty
+from lvjax.inference.community.stages import fit_community
 from lvjax.inference.design import Design, make_design, series_names
 from lvjax.inference.likelihoods import make_likelihood
 from lvjax.inference.observations import absent_species, check_values, detection_limits
@@ -39,6 +41,9 @@ def fit(
     per_series: str | Sequence[str] | None = None,
     shared: str | Sequence[str] | None = None,
     bounds: Mapping[str, Bound] | None = None,
+    penalty: str | float | Mapping[str, Any] | None = None,
+    refine: bool | None = None,
+    differences: str | None = None,
     starts: int | None = None,
     optimizer: optax.GradientTransformation | None = None,
     max_iterations: int | None = None,
@@ -66,13 +71,20 @@ def fit(
         per_series: Parameters that each series has for itself; by default only "x0".
         shared: "x0" or entries of it, where all series start alike.
         bounds: (low, high), "positive" or "negative", by parameter or entry.
+        penalty: For a `GLV`: "ridge" or "lasso", with cross-validated strengths; or strengths in
+            the data's units, as in {"A": 2.25, "r": 9, "B": 0.25}, with "kind": "lasso" if
+            wanted. By default "ridge" for more than 6 species and no guess; 0 is no penalty.
+        refine: Whether a penalised fit goes on from regression to trajectories; by default True.
+        differences: That regression's scheme: "trapezoid", the default, or "forward".
         starts: The number of starts. With a guess, 1 makes a purely local fit.
-        optimizer: An optax optimiser, in place of Levenberg-Marquardt.
-        max_iterations: The limit of the last descent; by default 500, or 10,000 with `optimizer`.
+        optimizer: An optax optimiser, in place of Levenberg-Marquardt or a refinement's L-BFGS.
+        max_iterations: The limit of the last descent; by default 500, or 10,000 with `optimizer`
+            (2,000 in a refinement).
         rtol: The solver's tolerance, and `solver` a diffrax solver, as in `simulate`.
         seed: Seeds the random starts.
         progress: Called with a stage's name, the stages done and their number.
-        throw: Whether a fit that did not converge raises, or is returned with `ok` false.
+        throw: Whether a fit that did not converge raises, or is returned with `ok` false. A
+            penalised fit only warns, unless its refinement gained nothing.
     """
     given = arguments.with_weights(assignment.as_series_list(data), weights)
     template, guessed = arguments.template_of(model, given, species), isinstance(model, Model)
@@ -102,8 +114,34 @@ def fit(
         rtol=None if rtol is None else float(rtol),
         solver=arguments.solver_name(solver),
     )
-    search = _plan(template, starts, max_iterations, seed, optimizer, progress)
+    settings, defaults = with_penalty(settings, template, guessed, penalty, refine, differences)
+    progress = progress or (lambda stage, done, total: None)
+    if max_iterations is None:
+        iterations = 500 if optimizer is None else 2000 if settings.penalty else 10_000
+    else:
+        iterations = arguments.whole_number(max_iterations, "max_iterations", 0, 10**9)
+    notes = list(dict.fromkeys(note for series in given for note in series.notes))
 
+    if settings.penalty:
+        refuse_ignored(settings, starts, seed, optimizer=optimizer, max_iterations=max_iterations)
+        orders = assignment.assignments(template, given, species)
+        named, aligned, settings, told = _prepare(
+            template, given, orders[0], settings, detection_limit
+        )
+        notes += _assignment_notes(template, given, orders, np.zeros(1), 0) + told + defaults
+        return fit_community(
+            named,
+            aligned,
+            settings,
+            notes,
+            guessed=guessed,
+            optimizer=optimizer,
+            iterations=iterations,
+            progress=progress,
+            throw=throw,
+        )
+
+    search = _plan(template, starts, iterations, seed, optimizer, progress)
     orders = assignment.assignments(template, given, species)
     attempts = [
         _attempt(template, guessed, given, order, settings, detection_limit, search)
@@ -115,7 +153,6 @@ def fit(
     winner = best_of(losses, steps, np.array([best.converged for best in bests]))
 
     chosen = attempts[winner]
-    notes = list(dict.fromkeys(note for series in given for note in series.notes))
     notes += _assignment_notes(template, given, orders, losses, winner) + chosen.notes
     result = make_fit(
         chosen.model, chosen.data, chosen.settings, chosen.design, chosen.outcome, notes
@@ -136,7 +173,7 @@ class _Attempt:
 
 
 def _plan(
-    model: Model, starts: Any, iterations: Any, seed: Any, optimizer: Any, progress: Progress | None
+    model: Model, starts: Any, iterations: int, seed: Any, optimizer: Any, progress: Progress
 ) -> Search:
     entries = sum(np.size(value) for value in model.parameters.values())
     if entries > MAX_UNKNOWNS:
@@ -144,28 +181,24 @@ def _plan(
             f"The model has {entries:,} parameters; fit takes at most {MAX_UNKNOWNS:,}."
         )
     usual = 8 if optimizer is not None or entries > _FEW_UNKNOWNS else 32
-    if iterations is None:
-        iterations = 500 if optimizer is None else 10_000
     return Search(
         starts=arguments.whole_number(usual if starts is None else starts, "starts", 1, 100_000),
         rounds=3 if starts is None else 1,
-        iterations=arguments.whole_number(iterations, "max_iterations", 0, 10**9),
+        iterations=iterations,
         seed=arguments.whole_number(seed, "seed", 0, 2**63),
         optimizer=optimizer,
-        progress=progress or (lambda stage, done, total: None),
+        progress=progress,
     )
 
 
-def _attempt(
+def _prepare(
     template: Model,
-    guessed: bool,
     given: Sequence[Series],
     order: assignment.Assignment,
     settings: Settings,
     detection_limit: Any,
-    search: Search,
-) -> _Attempt:
-    """The fit under one assignment of columns to species."""
+) -> tuple[Model, tuple[Series, ...], Settings, list[str]]:
+    """The model, data, settings and notes under one assignment of columns to species."""
     names = assignment.species_names(template, order, given)
     model = template if names == template.species else template.replace(species=names)
     data = assignment.align(given, order, names)
@@ -189,16 +222,30 @@ def _attempt(
         per_series=tuple(map(resolve, settings.per_series)),
         shared=tuple(map(resolve, settings.shared)),
     )
+    return model, data, settings, notes
+
+
+def _attempt(
+    template: Model,
+    guessed: bool,
+    given: Sequence[Series],
+    order: assignment.Assignment,
+    settings: Settings,
+    detection_limit: Any,
+    search: Search,
+) -> _Attempt:
+    """The fit under one assignment of columns to species."""
+    model, data, settings, notes = _prepare(template, given, order, settings, detection_limit)
     many = sum(np.size(value) for value in model.parameters.values()) > _FEW_UNKNOWNS
     mode = "reverse" if many and search.optimizer is not None else "forward"
     design = make_design(model, data, settings, guessed=guessed, mode=mode)  # type: ignore[arg-type]
     values, unknowns = int((design.problem.observations.weights > 0).sum()), len(design.labels)
-    if values < unknowns + likelihood.has_noise:
+    if values < unknowns + design.problem.likelihood.has_noise:
         raise InputError(
             f"The data hold {values} values, too few for {unknowns} unknowns and their noise. "
             "Fix some parameters, or add data."
         )
-    guess = design.layout.flatten(model, np.full(len(names), np.nan)) if guessed else None
+    guess = design.layout.flatten(model, np.full(len(model.species), np.nan)) if guessed else None
     return _Attempt(model, data, settings, design, search.run(design, guess), notes)
 
 

@@ -1,0 +1,1 @@
+"""Fitting a `GLV` of many species: penalised regression, then refinement of trajectories."""
