@@ -1,16 +1,16 @@
 """The commands and their options."""
 
-import sys
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from lvjax.cli.fit_options import described, make_config
 from lvjax.cli.formats import to_json
 from lvjax.cli.interrupt import interruptibly
 from lvjax.cli.report import check_writable, make_record, save
-from lvjax.cli.terminal import on_terminal, progress_display, show, tell
+from lvjax.cli.terminal import progress_display, show, tell
 from lvjax.errors import InputError
 
 if TYPE_CHECKING:
@@ -19,7 +19,9 @@ if TYPE_CHECKING:
 # Without rich markup, brackets in a user's arguments come back in messages as they were typed.
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None)
 
-_OUT = typer.Option("--out", metavar="DIR", help="Save the figure, tables and results.json here.")
+_OUT = typer.Option("--out", metavar="DIR", help="Save the figures, tables and results.json here.")
+_Text = str | None
+_Texts = list[str] | None
 _AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object, not a table.")]
 
 
@@ -41,32 +43,126 @@ def _lvjax(
 
 @app.command()
 def fit(
-    data: Annotated[
-        str, typer.Argument(metavar="DATA", help="A CSV file: time, then one column a species.")
-    ],
+    data: Annotated[str, typer.Argument(metavar="DATA", help="A text table or an xlsx workbook.")],
     model: Annotated[
-        str, typer.Option("--model", metavar="FAMILY", help="A family that `lvjax models` lists.")
-    ],
+        _Text, described("--model FAMILY", "A family that `lvjax models` lists.")
+    ] = None,
+    equation: Annotated[
+        _Texts,
+        described(
+            "--equation X=RATE",
+            "In place of a family: a species' time derivative. Repeat for each.",
+        ),
+    ] = None,
+    param: Annotated[
+        _Texts,
+        described(
+            "--param NAME=VALUE", "A parameter's guess. Equations need one for each. Repeatable."
+        ),
+    ] = None,
     species: Annotated[
-        str | None,
-        typer.Option(metavar="A,B", help="The columns to use, in the model's order."),
+        _Texts,
+        described("--species A,B", "The species in the model's order; - for an unobserved one."),
+    ] = None,
+    time: Annotated[_Text, described("--time COLUMN", "The column of times or dates.")] = None,
+    series: Annotated[
+        _Texts, described("--series COLUMN", "What tells series apart; - pools all rows.")
+    ] = None,
+    select: Annotated[_Texts, described("--select A,B", "The series to fit.")] = None,
+    inputs: Annotated[
+        _Texts, described("--inputs A,B", "Columns of known external drivers.")
+    ] = None,
+    weights: Annotated[
+        _Text, described("--weights COLUMN", "A column of relative precisions.")
+    ] = None,
+    layout: Annotated[
+        _Text, described("--layout KIND", "wide, long, or columns for a column a sample.")
+    ] = None,
+    names_from: Annotated[
+        _Text, described("--names-from COLUMN", "Long layout: the species' names.")
+    ] = None,
+    values_from: Annotated[
+        _Text, described("--values-from COLUMN", "Long layout: the abundances.")
+    ] = None,
+    sheet: Annotated[_Text, described("--sheet NAME", "The workbook's sheet.")] = None,
+    encoding: Annotated[
+        _Text, described("--encoding NAME", "The text's encoding, such as cp1251.")
+    ] = None,
+    delimiter: Annotated[
+        _Text, described("--delimiter MARK", "One character, tab or whitespace.")
+    ] = None,
+    decimal: Annotated[_Text, described("--decimal MARK", "The decimal mark.")] = None,
+    thousands: Annotated[
+        _Text, described("--thousands MARK", "The mark that groups digits.")
+    ] = None,
+    header: Annotated[_Text, described("--header LINE", "The header's line, or none.")] = None,
+    date_order: Annotated[_Text, described("--date-order ORDER", "dmy, mdy or ymd.")] = None,
+    time_unit: Annotated[
+        _Text, described("--time-unit UNIT", "What dates are counted in; by default days.")
+    ] = None,
+    na: Annotated[
+        _Texts, described("--na TEXT", "A spelling of a missing value. Repeatable.")
     ] = None,
     error: Annotated[
-        str, typer.Option(metavar="KIND", help="The error model, such as lognormal or normal.")
-    ] = "lognormal",
+        _Text,
+        described(
+            "--error KIND", "lognormal (default), normal, student-t, poisson or negative-binomial."
+        ),
+    ] = None,
+    noise: Annotated[
+        _Text, described("--noise KIND", "One level, shared, or one for each: species.")
+    ] = None,
+    df: Annotated[
+        float | None, described("--df NUMBER", "Degrees of freedom of student-t errors.")
+    ] = None,
+    detection_limit: Annotated[
+        _Texts, described("--detection-limit [SPECIES=]LIMIT", "What a zero is below. Repeatable.")
+    ] = None,
+    fixed: Annotated[
+        _Texts, described("--fixed NAME=VALUE", "Hold a parameter, entry or x0. Repeatable.")
+    ] = None,
+    per_series: Annotated[
+        _Texts, described("--per-series A,B", "Parameters that each series has for itself.")
+    ] = None,
+    shared: Annotated[
+        _Texts, described("--shared A,B", "x0 or entries of it, where series start alike.")
+    ] = None,
+    bounds: Annotated[
+        _Texts, described("--bounds NAME=LOW:HIGH", "Or NAME=positive, NAME=negative. Repeatable.")
+    ] = None,
+    penalty: Annotated[
+        _Texts, described("--penalty KIND", "For glv: ridge, lasso, 0, or NAME=STRENGTH repeated.")
+    ] = None,
+    refine: Annotated[
+        bool | None,
+        typer.Option("--refine/--no-refine", help="Go on from regression to trajectories."),
+    ] = None,
+    differences: Annotated[
+        _Text, described("--differences KIND", "A penalised regression's: trapezoid or forward.")
+    ] = None,
+    starts: Annotated[int | None, described("--starts N", "The number of starts.")] = None,
+    max_iterations: Annotated[
+        int | None, described("--max-iterations N", "The limit of the last descent.")
+    ] = None,
+    rtol: Annotated[float | None, described("--rtol NUMBER", "The solver's tolerance.")] = None,
+    solver: Annotated[
+        _Text, described("--solver NAME", "tsit5, dopri5, dopri8, kvaerno3 or kvaerno5.")
+    ] = None,
+    seed: Annotated[int | None, described("--seed N", "Seeds the random starts.")] = None,
+    band: Annotated[
+        float | None, described("--band LEVEL", "Shade intervals, such as 0.95, in the figure.")
+    ] = None,
+    log_plot: Annotated[bool, typer.Option("--log-plot", help="Draw on a log axis.")] = False,
     out: Annotated[Path | None, _OUT] = None,
     as_json: _AsJson = False,
 ) -> None:
-    """Fit a model to a time series; no guess is needed."""
+    """Fit a model to one time series or several; no guess is needed."""
+    options = {key: v for key, v in locals().items() if key not in ("data", "out", "as_json")}
     from lvjax.cli.config import parse_config
 
-    table: dict[str, object] = {"data": data, "error": error}
-    if species is not None:
-        table["species"] = names = [name.strip() for name in species.split(",")]
-        if not all(names):
-            raise InputError(f"--species takes names between commas; got {species!r}.")
-    study = parse_config({"study": "fit", "model": {"family": model}, "fit": table})
-    _carry_out(study, Path(), out, as_json)
+    if out is None and (band is not None or log_plot):
+        raise InputError("--band and --log-plot are for the figure, which only --out saves.")
+    _carry_out(parse_config(make_config(data, options)), Path(), out, as_json)
 
 
 @app.command()
@@ -116,10 +212,8 @@ def _carry_out(study: "Study", base: Path, out: Path | None, as_json: bool) -> N
         code = 1
     show(to_json(record) if as_json else report.summary)
 
-    already_seen = report.summary if on_terminal(sys.stdout) and not as_json else ""
-    for warning in report.warnings:
-        if warning not in already_seen:
-            tell(f"Warning: {warning}")
+    for warning in dict.fromkeys(report.warnings):
+        tell(f"Warning: {warning}")
     for path in paths:
         tell(f"Wrote {path}")
     for problem in problems:

@@ -15,7 +15,7 @@ from lvjax.files import atomic_write
 
 if TYPE_CHECKING:
     import pandas as pd
-    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
 _LIBRARIES = ("lvjax", "jax", "jaxlib", "diffrax", "equinox", "optimistix", "optax", "numpy")
@@ -29,7 +29,8 @@ class Report:
         summary: The text for people.
         results: The study's keys in the JSON object.
         tables: For each CSV file's stem, a function that makes the table.
-        figures: For each PNG file's stem, a function that draws on given axes.
+        figures: For each PNG file's stem, a function that draws on a given, empty figure.
+        files: For each other file's name, a function that writes it to a given path.
         warnings: Reasons for caution.
         failure: Why the computation failed, if it did.
     """
@@ -37,7 +38,8 @@ class Report:
     summary: str
     results: Mapping[str, Any]
     tables: Mapping[str, Callable[[], "pd.DataFrame"]]
-    figures: Mapping[str, Callable[["Axes"], object]]
+    figures: Mapping[str, Callable[["Figure"], object]]
+    files: Mapping[str, Callable[[Path], object]] = dataclasses.field(default_factory=dict)
     warnings: Sequence[str] = ()
     failure: str | None = None
 
@@ -80,6 +82,9 @@ def save(report: Report, record: Mapping[str, Any], folder: Path) -> list[Path]:
     paths = [folder / "results.json"]
     with atomic_write(paths[-1]) as file:
         file.write(f"{to_json(record)}\n".encode())
+    for name, write in report.files.items():
+        paths.append(folder / name)
+        write(paths[-1])
     for stem, make_table in report.tables.items():
         paths.append(folder / f"{stem}.csv")
         with atomic_write(paths[-1]) as file:
@@ -87,7 +92,7 @@ def save(report: Report, record: Mapping[str, Any], folder: Path) -> list[Path]:
     for stem, draw in report.figures.items():
         paths.append(folder / f"{stem}.png")
         figure = Figure(figsize=FIGURE_SIZE, layout="constrained")
-        draw(figure.subplots())
+        draw(figure)
         with atomic_write(paths[-1]) as file:
             figure.savefig(file, format="png", dpi=200)
     return paths

@@ -18,6 +18,7 @@ from lvjax.errors import InputError, unknown_name
 
 CONFIG_VERSION = 1
 MAX_RANGE_COUNT = 1_000_000
+SOLVERS = {name.lower(): name for name in ("Tsit5", "Dopri5", "Dopri8", "Kvaerno3", "Kvaerno5")}
 _MAX_PROBLEMS_SHOWN = 8
 
 _EXPECTED = {

@@ -1,62 +1,108 @@
 """Reading a table of observations."""
 
-import csv
-import math
 import os
+import sys
 from collections.abc import Sequence
-from pathlib import Path
+from typing import IO, TYPE_CHECKING, Any
 
+from lvjax.data.decode import decode, read_source, source_name
+from lvjax.data.dialect import split_text
+from lvjax.data.header import make_columns
+from lvjax.data.layout import assemble
+from lvjax.data.options import Options, make_options, option
+from lvjax.data.report import Report
+from lvjax.data.roles import RoleFinder
 from lvjax.data.series import Series
-from lvjax.errors import InputError, unknown_name
+from lvjax.data.series_set import SeriesSet
+from lvjax.data.sheet import ZIP_MAGIC, read_frame, read_workbook
+from lvjax.data.table import Grid
+from lvjax.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def read_series(
-    source: str | os.PathLike[str], *, species: Sequence[str] | None = None, time: str | None = None
-) -> Series:
-    """Read a CSV file with a header, a time column and one column a species.
+    source: "str | os.PathLike[str] | IO[Any] | pd.DataFrame",
+    *,
+    species: Sequence[str | None] | None = None,
+    time: str | None = None,
+    series: str | Sequence[str] | None = None,
+    select: str | Sequence[str] | None = None,
+    inputs: str | Sequence[str] | None = None,
+    weights: str | None = None,
+    layout: str | None = None,
+    names_from: str | None = None,
+    values_from: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    thousands: str | None = None,
+    header: int | bool | None = None,
+    date_order: str | None = None,
+    time_unit: str | None = None,
+    na: str | Sequence[str | float] | None = None,
+) -> Series | SeriesSet:
+    """Read one series or several from a text table, an xlsx workbook or a pandas frame.
+
+    What is not given is worked out, and the result's `notes` say how. Where the table can be
+    read in two ways, the error names the option that settles it.
 
     Args:
-        species: The columns to use, in the model's order; by default all but the time.
-        time: The time column; by default the first.
+        source: A path, an open file or a frame.
+        species: The species to use, in the model's order; None or "-" for an unobserved one.
+        time: The column of times or dates.
+        series: The column, or columns, that tell series apart; "-" pools all rows.
+        select: The series to keep, by name.
+        inputs: Columns of known external drivers.
+        weights: A column of relative precisions.
+        layout: "wide" (a column a species), "long" (a row a value) or "columns" (a column a
+            sample).
+        names_from: In the long layout, the column of species names.
+        values_from: In the long layout, the column of abundances.
+        sheet: The name of a workbook's sheet.
+        encoding: The text's encoding, such as "cp1251".
+        delimiter: One character, "tab" or "whitespace".
+        decimal: The decimal mark, "." or ",".
+        thousands: The mark that groups digits: ",", ".", " " or "'".
+        header: The header's line, counted from 1; False if there is none.
+        date_order: "dmy", "mdy" or "ymd".
+        time_unit: What dates are counted in: "seconds", "minutes", "hours", "days" (the
+            default), "weeks" or "years".
+        na: Further spellings of a missing value.
     """
+    options = make_options(**{key: value for key, value in locals().items() if key != "source"})
+    pandas, report = sys.modules.get("pandas"), Report()
+    is_frame = pandas is not None and isinstance(source, pandas.DataFrame | pandas.Series)
+    contents = source if is_frame else read_source(source)
     try:
-        text = Path(source).read_text(encoding="utf-8-sig")
-    except (OSError, UnicodeError) as error:
-        raise InputError(f"Cannot read {source}: {getattr(error, 'strerror', error)}.") from None
-    rows = [
-        (number, [cell.strip() for cell in next(csv.reader([line], skipinitialspace=True))])
-        for number, line in enumerate(text.splitlines(), start=1)
-        if line.strip() and not line.lstrip().startswith("#")
-    ]
-    if len(rows) < 2:
-        raise InputError(f"{source} needs a header and at least one row of numbers.")
-    header = rows[0][1]
-
-    def find(name: str) -> int:
-        folded = [column.casefold() for column in header]
-        if name.casefold() not in folded:
-            raise unknown_name("column", name, header)
-        return folded.index(name.casefold())
-
-    def number(line: int, cells: list[str], column: int) -> float:
-        if len(cells) != len(header):
-            raise InputError(
-                f"{source}, line {line}: {len(cells)} cells, but {len(header)} columns."
+        grid = _make_grid(contents, options, report)
+        roles = RoleFinder(make_columns(grid, options, report), options, report).find()
+        found = assemble(roles, options, grid.delimiter, report)
+    except InputError as error:
+        message = str(error)
+        if report.guessed_encoding and not message.isascii():
+            message += (
+                f" The text was read as {report.guessed_encoding}; if that is wrong, give "
+                f"{option('encoding')}."
             )
-        try:
-            return float(cells[column]) if cells[column] else math.nan
-        except ValueError:
-            place = f"{source}, line {line}, column {header[column]}"
-            raise InputError(f"{place}: {cells[column]!r} is not a number.") from None
+        name = "" if is_frame else source_name(source)
+        joint = ", " if message.startswith(("line ", "row ")) else ": "
+        raise InputError(f"{name}{joint}{message}" if name else message) from None
+    return found[0] if len(found) == 1 else SeriesSet(found)
 
-    when = 0 if time is None else find(time)
-    used = (
-        [i for i in range(len(header)) if i != when] if species is None else [*map(find, species)]
-    )
-    return Series(
-        [number(*row, when) for row in rows[1:]],
-        [[number(*row, column) for column in used] for row in rows[1:]],
-        [header[column] for column in used] if species is None else species,
-        ordered=species is not None,
-        notes=[f"Time is column {header[when]}; species are {', '.join(header[i] for i in used)}."],
-    )
+
+def _make_grid(contents: Any, options: Options, report: Report) -> Grid:
+    if not isinstance(contents, bytes | str):
+        options.refuse("the source is a frame", "sheet", "encoding", "delimiter", "header")
+        return read_frame(contents)
+    if isinstance(contents, bytes) and contents.startswith(ZIP_MAGIC):
+        options.refuse("the source is a workbook", "encoding", "delimiter")
+        return read_workbook(contents, options.sheet, report)
+    options.refuse("the source is text, not a workbook", "sheet")
+    if isinstance(contents, bytes):
+        contents = decode(contents, options.encoding, report)
+    else:
+        options.refuse("the file is open as text already", "encoding")
+    return split_text(contents, options.delimiter, report)

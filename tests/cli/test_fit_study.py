@@ -1,11 +1,15 @@
 import csv
 import dataclasses
+import inspect
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import lvjax as lv
+from lvjax.cli.studies.fit import FitTable, _figures
 
 # The least sum of squared log residuals of the hare and lynx record, found with SciPy.
 OPTIMUM = 2.018661
@@ -66,6 +70,11 @@ def test_data_are_found_beside_the_config_and_failure_exits_1(lvjax, counts, mon
         (["--model", "classic", "--species", "hair"], "Did you mean 'hare'?"),
         (["--model", "classic", "--species", "hare,"], "names between commas"),
         (["--model", "classic", "--error", "lognormel"], "lognormal"),
+        (["--model", "classic", "--fixed", "a"], "NAME=VALUE"),
+        (["--model", "classic", "--fixed", "a=1,5"], "needs a number"),
+        (["--model", "classic", "--bounds", "a=2:1"], "a low and a higher number"),
+        (["--model", "classic", "--header", "0"], "line number from 1"),
+        (["--model", "classic", "--equation", "x=-x"], "either --model"),
     ],
 )
 def test_bad_options_make_no_folder(lvjax, counts, arguments, message):
@@ -87,3 +96,106 @@ def test_bad_sources(run, table, message):
     outcome = run(f'study = "fit"\nmodel.family = "classic"\nfit = {table}')
     assert outcome.code == 2
     assert message in outcome.err
+
+
+OPTIONS = """
+    --species -,Lynx --select=A --series lake --decimal , --header 2 --na lost --error student-t
+    --df 5 --noise species --detection-limit Lynx=0.5 --fixed b=1 --fixed x0[0]=2 --per-series a,c
+    --shared x0 --bounds a=0.1: --bounds c=positive --starts 3 --solver dopri5 --seed 7
+"""
+TABLE = """
+    species = ["-", "Lynx"]
+    select = "A"
+    series = "lake"
+    decimal = ","
+    header = 2
+    na = ["lost"]
+    error = "student-t"
+    df = 5
+    noise = "species"
+    detection_limit = { Lynx = 0.5 }
+    fixed = { b = 1, "x0[0]" = 2 }
+    per_series = ["a", "c"]
+    shared = "x0"
+    bounds = { a = [0.1, inf], c = "positive" }
+    starts = 3
+    solver = "dopri5"
+    seed = 7
+"""
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """The arguments that reach `fit`, which goes no further."""
+    seen = []
+
+    def record(model, data, *, throw, progress, **options):
+        seen.append((model, data, options))
+        raise lv.ComputationError("recorded")
+
+    monkeypatch.setattr(lv, "fit", record)
+    return seen
+
+
+def test_options_and_config_reach_the_reader_and_the_fit_alike(lvjax, run, calls):
+    Path("a.csv").write_text("day;of;count\nlake;t;lynx\nA;0;1,234\nA;1;lost\nB;0;3\n")
+    lvjax("fit", "a.csv", "--model", "classic", *OPTIONS.split())
+    run(f'study = "fit"\nmodel.family = "classic"\n[fit]\ndata = "a.csv"{TABLE}')
+    assert len(calls) == 2
+    for _, data, options in calls:
+        np.testing.assert_array_equal(data.xs, [[np.nan, 1.234], [np.nan, np.nan]])
+        assert options == {
+            "error": "student-t",
+            "df": 5,
+            "noise": "species",
+            "detection_limit": {"Lynx": 0.5},
+            "fixed": {"b": 1, "x0[0]": 2},
+            "per_series": ["a", "c"],
+            "shared": ["x0"],
+            "bounds": {"a": (0.1, None), "c": "positive"},
+            "starts": 3,
+            "solver": "Dopri5",
+            "seed": 7,
+        }
+
+
+def test_text_models_and_penalties(lvjax, counts, calls):
+    lvjax("fit", counts, "--equation", "x = r*x", "--param", "r=0.5", "--shared", "A[0,1],r")
+    lvjax("fit", counts, "--model", "glv", "--penalty", "A=2", "--penalty", "kind=lasso")
+    lvjax("fit", counts, "--model", "glv", "--penalty", "ridge", "--no-refine")
+    (model, _, text), (_, _, lasso), (_, _, ridge) = calls
+    assert (model.species, model.parameters, text["shared"]) == (
+        ("x",),
+        {"r": 0.5},
+        ["A[0,1]", "r"],
+    )
+    assert lasso["penalty"] == {"A": 2, "kind": "lasso"}
+    assert (ridge["penalty"], ridge["refine"]) == ("ridge", False)
+
+
+def test_every_reader_choice_is_an_option(lvjax):
+    text = lvjax("fit", "--help").out
+    for name in list(inspect.signature(lv.read_series).parameters)[1:]:
+        assert f"--{name.replace('_', '-')} " in text
+
+
+def test_a_warning_is_printed_once_and_the_fit_is_saved(lvjax, counts, monkeypatch):
+    def warned(*arguments, real=lv.fit, **options):
+        return dataclasses.replace(real(*arguments, **options), warnings=("Take care.",))
+
+    monkeypatch.setattr(lv, "fit", warned)
+    code, out, err = lvjax("fit", counts, "--model", "classic", "--out", "out")
+    assert (code, (out + err).count("Take care.")) == (0, 1)
+    assert lv.load_fit("out/fit.lvfit").rss == pytest.approx(OPTIMUM, abs=1e-6)
+    assert Path("out/residuals.png").exists()
+
+
+def test_each_series_gets_a_panel(monkeypatch):
+    drawn = []
+    monkeypatch.setattr(lv.plot, "fit", lambda fit, series, ax, **_: drawn.append(series) or ax)
+    fit = SimpleNamespace(data=[SimpleNamespace(name=f"${i}") for i in range(14)], ok=True, model=0)
+    figures = _figures(fit, FitTable(record="hare-lynx"))
+    for stem in "fit", "fit_2":
+        figures[stem](figure := Figure())
+    assert drawn == list(range(14))
+    assert [ax.get_title(loc="left").strip() for ax in figure.axes] == ["series $12", "series $13"]

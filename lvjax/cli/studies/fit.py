@@ -1,57 +1,139 @@
 """The fit study, which `lvjax fit` and `lvjax demo` also run."""
 
+import dataclasses
+import functools
+import math
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
 import pydantic
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from lvjax.cli.model_table import ModelTable
 from lvjax.cli.report import Report
-from lvjax.cli.schema import Count, Names, Seed, Study, Table, one_of
+from lvjax.cli.schema import (
+    SOLVERS,
+    Count,
+    Names,
+    Numbers,
+    NumbersOrNamed,
+    Seed,
+    Study,
+    Table,
+    one_of,
+)
 from lvjax.cli.terminal import Progress
+from lvjax.data.options import Options
+from lvjax.data.read import read_series
 from lvjax.data.records import hare_lynx
 from lvjax.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
     from lvjax.data.series import Series
+    from lvjax.data.series_set import SeriesSet
     from lvjax.inference.result import Fit
 
 _RECORDS = {"hare-lynx": hare_lynx}
+_READER_KEYS = tuple(field.name for field in dataclasses.fields(Options))
+_FIT_KEYS = (
+    *("error", "noise", "df", "detection_limit", "fixed", "per_series", "shared"),
+    *("penalty", "refine", "differences", "starts", "max_iterations", "rtol", "seed"),
+)
+_PANELS_A_FIGURE = 12
+
+
+def _check_bound(value: Any) -> Any:
+    pair = isinstance(value, list) and [type(end) in (int, float) for end in value] == [True] * 2
+    if not (value[0] < value[1] if pair else value in ("positive", "negative")):
+        raise InputError(
+            'Expected "positive", "negative", or a low and a higher number, which may be -inf and '
+            f"inf; got {value!r:.60}."
+        )
+    return value
+
+
+_OneOrMore = Annotated[Names, BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
 
 
 class FitTable(Table):
-    """Where the data are, and the arguments of `fit`."""
+    """Where the data are, and the arguments of `read_series` and `fit`."""
 
-    data: Annotated[str, pydantic.Field(min_length=1)] | None = None
+    data: Annotated[str, Field(min_length=1)] | None = None
     record: Annotated[str, one_of("record", _RECORDS)] | None = None
-    species: Names | None = None
+
+    species: _OneOrMore | None = None
     time: str | None = None
+    series: _OneOrMore | None = None
+    select: _OneOrMore | None = None
+    inputs: _OneOrMore | None = None
+    weights: str | None = None
+    layout: str | None = None
+    names_from: str | None = None
+    values_from: str | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    thousands: str | None = None
+    header: Any = None
+    date_order: str | None = None
+    time_unit: str | None = None
+    na: _OneOrMore | None = None
+
     error: str = "lognormal"
+    noise: str | None = None
+    df: float | None = None
+    detection_limit: NumbersOrNamed = None
+    fixed: dict[str, Numbers] | None = None
+    per_series: _OneOrMore | None = None
+    shared: _OneOrMore | None = None
+    bounds: dict[str, Annotated[Any, AfterValidator(_check_bound)]] | None = None
+    penalty: Any = None
+    refine: bool | None = None
+    differences: str | None = None
     starts: Count | None = None
     max_iterations: Count | None = None
+    rtol: float | None = None
+    solver: Annotated[str, one_of("solver", SOLVERS)] | None = None
     seed: Seed | None = None
+
+    band: Annotated[float, Field(gt=0, lt=1)] | None = None
     log_plot: bool = False
 
     @pydantic.model_validator(mode="after")
     def _check_source(self) -> Self:
         self.require_one_of("data", "record")
-        if self.record is not None and self.given("species", "time"):
-            raise InputError("species and time choose the columns of data, not of a record.")
+        if self.record is not None and (keys := self.given(*_READER_KEYS)):
+            raise InputError(f"{', '.join(keys)}: for the reading of data, not of a record.")
         if "\0" in (self.data or ""):
             raise InputError("data is no path: it holds a zero character.")
         return self
 
-    def read(self, base: Path) -> "Series":
+    def read(self, base: Path) -> "Series | SeriesSet":
         """The observations."""
-        from lvjax.data.read import read_series
-
         if self.data is None:
             return _RECORDS[str(self.record)]()
-        return read_series(base / os.path.expanduser(self.data), **self.given("species", "time"))
+        return read_series(base / os.path.expanduser(self.data), **self.given(*_READER_KEYS))
+
+    def arguments(self) -> dict[str, Any]:
+        """The keyword arguments of `fit`."""
+        options = self.given(*_FIT_KEYS)
+        if self.solver is not None:
+            options["solver"] = SOLVERS[self.solver]
+        if self.bounds is not None:
+            options["bounds"] = {
+                name: bound
+                if isinstance(bound, str)
+                else tuple(None if abs(end) == math.inf else end for end in bound)
+                for name, bound in self.bounds.items()
+            }
+        return options
 
 
 class FitStudy(Study):
@@ -69,16 +151,68 @@ class FitStudy(Study):
         family = self.model.family if self.model.parameters is None else None
         model = self.model.build() if family is None else find_family(family)
         table = self.fit
-        options = table.given("error", "starts", "max_iterations", "seed")
-        fit = lv.fit(model, table.read(base), throw=False, progress=progress, **options)
+        fit = lv.fit(model, table.read(base), throw=False, progress=progress, **table.arguments())
+        summary = str(fit)
+        for warning in fit.warnings:
+            # They go to standard error, once.
+            summary = summary.replace(f"\nWarning: {warning}", "")
         return Report(
-            summary=str(fit),
+            summary=summary,
             results=fit.to_dict(),
             tables={"parameters": fit.to_pandas, "fitted": lambda: _fitted_values(fit)},
-            figures={"fit": lambda ax: lv.plot.fit(fit, log=table.log_plot, ax=ax)},
+            figures=_figures(fit, table),
+            files={"fit.lvfit": fit.save},
             warnings=fit.warnings,
             failure=None if fit.ok else f"The fit failed ({fit.status}); do not use its values.",
         )
+
+
+def _figures(fit: "Fit", table: FitTable) -> dict[str, Callable[["Figure"], object]]:
+    import lvjax as lv
+
+    figures: dict[str, Callable[[Figure], object]] = {}
+    for page, first in enumerate(range(0, len(fit.data), _PANELS_A_FIGURE), start=1):
+        shown = range(first, min(first + _PANELS_A_FIGURE, len(fit.data)))
+        stem = "fit" if page == 1 else f"fit_{page}"
+        figures[stem] = functools.partial(_draw_series, fit, table, shown)
+    figures["residuals"] = lambda figure: lv.plot.residuals(fit, ax=figure.subplots())
+    if isinstance(fit.model, lv.GLV | lv.DrivenGLV):
+        figures["interactions"] = functools.partial(_draw_interactions, fit)
+    return figures
+
+
+def _draw_series(fit: "Fit", table: FitTable, shown: range, figure: "Figure") -> None:
+    """A panel for each series, with one legend for all."""
+    import lvjax as lv
+
+    # A fit that failed has no interval worth drawing.
+    options: dict[str, Any] = {"log": table.log_plot, "band": table.band if fit.ok else None}
+    if len(fit.data) == 1:
+        lv.plot.fit(fit, ax=figure.subplots(), **options)
+        return
+    columns = 2 if len(shown) == 4 else min(len(shown), 3)
+    rows = math.ceil(len(shown) / columns)
+    figure.set_size_inches(4.2 * columns + 3, 3.2 * rows + 0.6)
+    for place, position in enumerate(shown, start=1):
+        ax = lv.plot.fit(
+            fit, series=position, ax=figure.add_subplot(rows, columns, place), **options
+        )
+        title = f"series {fit.data[position].name[:40]}\n{ax.get_title(loc='left')}"
+        ax.set_title(title, loc="left", fontsize=9, parse_math=False, usetex=False)
+        if legend := ax.get_legend():
+            if place != columns:
+                legend.remove()
+            # It serves every panel, so it must not say what this one series lacks.
+            for text in legend.get_texts():
+                text.set_text(text.get_text().removesuffix(" (not observed)"))
+
+
+def _draw_interactions(fit: "Fit", figure: "Figure") -> None:
+    import lvjax as lv
+
+    size = min(4 + 0.35 * len(fit.model.species), 14)
+    figure.set_size_inches(size + 2, size)
+    lv.plot.interactions(fit, ax=figure.subplots())
 
 
 def _fitted_values(fit: "Fit") -> "pd.DataFrame":
@@ -88,9 +222,9 @@ def _fitted_values(fit: "Fit") -> "pd.DataFrame":
     from lvjax.inference.design import series_names
 
     parts = []
-    for number, data in enumerate(fit.data):
+    for number, (name, data) in enumerate(zip(series_names(fit.data), fit.data, strict=True)):
         fitted = np.asarray(fit.predict(series=number, throw=False).xs)
-        levels = [[series_names(fit.data)[number]], data.ts, fit.model.species]
+        levels = [[name], data.ts, fit.model.species]
         index = pd.MultiIndex.from_product(levels, names=["series", "time", "species"])
         parts.append(pd.DataFrame({"observed": data.xs.ravel(), "fitted": fitted.ravel()}, index))
     return pd.concat(parts)

@@ -11,7 +11,7 @@ from pydantic import Field
 
 from lvjax.cli.model_table import ModelTable
 from lvjax.cli.report import Report
-from lvjax.cli.schema import Count, NumbersOrNamed, Study, Table, Values, expand, one_of
+from lvjax.cli.schema import SOLVERS, Count, NumbersOrNamed, Study, Table, Values, expand, one_of
 from lvjax.cli.terminal import Progress
 from lvjax.display import format_table
 from lvjax.errors import InputError
@@ -25,7 +25,6 @@ MAX_VALUES = 5_000_000
 """Members x times x species. Past this, text files are the wrong form for a result."""
 
 _MEMBERS_SHOWN, _SPECIES_SHOWN = 20, 6
-_SOLVERS = {name.lower(): name for name in ("Tsit5", "Dopri5", "Dopri8", "Kvaerno3", "Kvaerno5")}
 
 
 class SimulateTable(Table):
@@ -35,7 +34,7 @@ class SimulateTable(Table):
     times: Values
     grid: Annotated[dict[str, Values], Field(min_length=1, max_length=20)] | None = None
     t0: float | None = None
-    solver: Annotated[str, one_of("solver", _SOLVERS)] = "tsit5"
+    solver: Annotated[str, one_of("solver", SOLVERS)] = "tsit5"
     rtol: float | None = None
     atol: float | None = None
     dt: float | None = None
@@ -72,7 +71,7 @@ class SimulateStudy(Study):
         check_state(model, x0, "simulate.x0")
 
         options = table.given("t0", "rtol", "atol", "dt", "max_dt", "max_steps")
-        options["solver"] = getattr(diffrax, _SOLVERS[table.solver])()
+        options["solver"] = getattr(diffrax, SOLVERS[table.solver])()
         if grid or drawn:
             progress(f"Simulating {members} members", 0, 0)
             sol = lv.ensemble(model, x0, times, grid=grid or None, **options)
@@ -92,7 +91,11 @@ class SimulateStudy(Study):
             summary=f"{model}\n{summary}",
             results={"parameters": model.parameters, "grid": grid, **_results(sol)},
             tables=tables,
-            figures={"trajectory": lambda ax: lv.plot.trajectory(sol, log=table.log_plot, ax=ax)},
+            figures={
+                "trajectory": lambda figure: lv.plot.trajectory(
+                    sol, log=table.log_plot, ax=figure.subplots()
+                )
+            },
             warnings=_warnings(sol),
             failure=_failure(sol),
         )

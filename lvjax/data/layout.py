@@ -1,0 +1,190 @@
+"""From columns with roles to series, in the wide layout or the long one."""
+
+import collections
+import dataclasses
+
+import numpy as np
+
+from lvjax.data.dates import holds_dates, parse_dates
+from lvjax.data.grouping import check_not_merged, labels_of, split_series
+from lvjax.data.names import find_name, without_unit
+from lvjax.data.numbers import is_missing, missing_cells, parse_numbers
+from lvjax.data.options import NOTHING, Options, option
+from lvjax.data.report import Report, listing
+from lvjax.data.roles import Roles, with_placeholders
+from lvjax.data.series import Series
+from lvjax.data.table import Column, check_size
+from lvjax.errors import InputError
+
+
+@dataclasses.dataclass
+class _Levels:
+    """The names in a long table's species column, by their use; -1 for an unobserved species."""
+
+    of_sample: np.ndarray
+    count: int
+    species: dict[str, int]
+    inputs: dict[str, int]
+
+
+def assemble(roles: Roles, options: Options, delimiter: str | None, report: Report) -> list[Series]:
+    """The series, with the finished report as their notes."""
+    groups = split_series(roles, options, report)
+    numbers = _parse(roles, options, delimiter, report)
+    times = numbers[roles.time]
+    if options.series != (NOTHING,):
+        check_not_merged(roles, times, groups)
+    levels = None if roles.names is None else _find_levels(roles.names, roles, options, report)
+
+    made, cells, unsorted = [], 0, False
+    for name, given in groups.items():
+        samples = given[np.argsort(times[given], kind="stable")]
+        _check_complete(roles, numbers, samples)
+        if levels is None:
+            unsorted = unsorted or bool((samples != given).any())
+            series = _wide(roles, numbers, samples)
+        else:
+            series = _long(roles, numbers, samples, levels)
+        check_size(cells := cells + series.xs.size)
+        _check_inputs_agree(series)
+        inputs = {key: series.inputs[key] for key in options.inputs}
+        made.append((series, name, inputs))
+
+    if unsorted:
+        report.say("Rows were sorted by time.")
+    if repeats := sum(int((np.diff(series.ts) == 0).sum()) for series, _, _ in made):
+        report.say(f"Rows that repeat a time are kept as replicates: {repeats:,}.")
+    report.say(_describe(roles, made[0][0], levels), first=True)
+    notes, ordered = report.notes(), bool(options.species)
+    return [s.replace(name=name, inputs=u, ordered=ordered, notes=notes) for s, name, u in made]
+
+
+def _parse(
+    roles: Roles, options: Options, delimiter: str | None, report: Report
+) -> dict[Column, np.ndarray]:
+    time, missing = roles.time, missing_cells(options)
+    for sample, cell in enumerate(time.cells):
+        if is_missing(cell, missing):
+            raise time.error(sample, "leaves the row without a time. Fill it in, or drop the row.")
+    others = [roles.values, roles.weights, *roles.species.values(), *roles.inputs.values()]
+    columns = [column for column in others if column is not None]
+    if holds_dates(time):
+        dates = parse_dates(time, options, report)
+        return {time: dates} | parse_numbers(columns, options, delimiter, report)
+    options.refuse("the times are numbers, not dates", "date_order", "time_unit")
+    numbers = parse_numbers([time, *columns], options, delimiter, report)
+    if np.isnan(numbers[time]).any():
+        raise time.error(int(np.isnan(numbers[time]).argmax()), "leaves the row without a time.")
+    return numbers
+
+
+def _check_complete(roles: Roles, numbers: dict[Column, np.ndarray], samples: np.ndarray) -> None:
+    for column in roles.inputs.values():
+        if (gaps := samples[np.isnan(numbers[column][samples])]).size:
+            raise column.error(int(gaps[0]), "is no value, but an input needs one in every row.")
+    if roles.weights is not None:
+        data = [numbers[c][samples] for c in [roles.values, *roles.species.values()] if c]
+        weights = numbers[roles.weights][samples]
+        bad = (weights < 0) | (np.isnan(weights) & ~np.isnan(data).all(axis=0))
+        if bad.any():
+            raise roles.weights.error(int(samples[bad][0]), "is not a weight of zero or more.")
+
+
+def _check_inputs_agree(series: Series) -> None:
+    for name, values in series.inputs.items():
+        if (clash := (np.diff(series.ts) == 0) & (np.diff(values) != 0)).any():
+            raise InputError(
+                f"The input {name} has two values at time {series.ts[clash.argmax()]:g}. If the "
+                f"rows are of different series, name their column with {option('series')}."
+            )
+
+
+def _wide(roles: Roles, numbers: dict[Column, np.ndarray], samples: np.ndarray) -> Series:
+    gap = np.full(len(samples), np.nan)
+    columns = [gap if c is None else numbers[c][samples] for c in roles.species.values()]
+    return Series(
+        numbers[roles.time][samples],
+        np.column_stack(columns),
+        list(roles.species),
+        inputs={name: numbers[column][samples] for name, column in roles.inputs.items()},
+        weights=np.nan_to_num(numbers[roles.weights][samples]) if roles.weights else 1.0,
+    )
+
+
+def _find_levels(column: Column, roles: Roles, options: Options, report: Report) -> _Levels:
+    labels = labels_of(column)
+    position = {label: i for i, label in enumerate(dict.fromkeys(labels))}
+    known = list(position)
+    inputs = {n: find_name(n, known, "input") for n in options.inputs if n not in roles.inputs}
+    if options.species:
+        found = [-1 if n == NOTHING else find_name(n, known, "species") for n in options.species]
+        called = with_placeholders(options.species)
+    else:
+        found = [i for i in range(len(known)) if i not in inputs.values()]
+        called = [without_unit(known[i]) for i in found]
+        called = called if len(set(called)) == len(called) else [known[i] for i in found]
+    used = collections.Counter(i for i in [*found, *inputs.values()] if i >= 0)
+    for label, i in position.items():
+        if used[i] > 1:
+            raise InputError(f"{label} is asked for twice.")
+        if not used[i]:
+            report.leave_out(label, "not among the species asked for")
+    of_sample = np.array([position[label] for label in labels])
+    return _Levels(of_sample, len(known), dict(zip(called, found, strict=True)), inputs)
+
+
+def _long(
+    roles: Roles, numbers: dict[Column, np.ndarray], samples: np.ndarray, levels: _Levels
+) -> Series:
+    """The second value of a species at one time goes in a second row with that time."""
+    assert roles.values is not None
+    times, level = numbers[roles.time][samples], levels.of_sample[samples]
+    seen: collections.Counter[tuple[float, int]] = collections.Counter()
+    slots = []
+    for key in zip(times.tolist(), level.tolist(), strict=True):
+        slots.append((key[0], seen[key]))
+        seen[key] += 1
+    rows = {slot: i for i, slot in enumerate(sorted(set(slots)))}
+    row, ts = np.array([rows[slot] for slot in slots]), np.array([time for time, _ in rows])
+    check_size(len(rows) * levels.count)
+
+    # The spare last column stands for the species that were not observed.
+    values = np.full((len(rows), levels.count + 1), np.nan)
+    values[row, level] = numbers[roles.values][samples]
+    weights = np.ones_like(values)
+    if roles.weights is not None:
+        weights[row, level] = np.nan_to_num(numbers[roles.weights][samples])
+    inputs = {name: values[:, i] for name, i in levels.inputs.items()}
+    for name, column in roles.inputs.items():
+        inputs[name] = np.empty(len(rows))
+        inputs[name][row] = given = numbers[column][samples]
+        if (clash := inputs[name][row] != given).any():
+            raise column.error(int(samples[clash][0]), "differs from another row of its time.")
+    chosen = list(levels.species.values())
+    return Series(
+        ts, values[:, chosen], list(levels.species), inputs=inputs, weights=weights[:, chosen]
+    )
+
+
+def _describe(roles: Roles, example: Series, levels: _Levels | None) -> str:
+    def source(name: str, column: Column | None) -> str:
+        if column is None:
+            return f"{name} (no data)"
+        return column.name if column.named or name in column.name else f"{name} ({column.name})"
+
+    time = roles.time
+    parts = [f"Time is {'column ' if time.named else ''}{time.name}"]
+    if roles.series:
+        parts.append(f"series are told apart by {listing(c.name for c in roles.series)}")
+    if roles.names and roles.values and levels:
+        parts.append(
+            f"species are {listing(levels.species)}, named in {roles.names.name} with values in "
+            f"{roles.values.name} (a species with no row at a time is missing there, not zero)"
+        )
+    else:
+        parts.append(f"species are {listing(source(*item) for item in roles.species.items())}")
+    if example.inputs:
+        parts.append(f"inputs are {listing(example.inputs)}")
+    if roles.weights:
+        parts.append(f"weights are {roles.weights.name}")
+    return "; ".join(parts) + "."

@@ -1,0 +1,111 @@
+"""The choices that `read_series` takes, checked."""
+
+import codecs
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+from lvjax.errors import InputError, unknown_name
+
+NOTHING = "-"
+"""In `species`, one that was not observed; as `series`, no such column."""
+
+SECONDS = {
+    "seconds": 1.0,
+    "minutes": 60.0,
+    "hours": 3600.0,
+    "days": 86400.0,
+    "weeks": 7 * 86400.0,
+    "years": 365.25 * 86400.0,
+}
+_CHOICES: dict[str, Iterable[str]] = {
+    "layout": ("wide", "long", "columns"),
+    "decimal": (".", ","),
+    "thousands": (",", ".", " ", "'"),
+    "date_order": ("dmy", "mdy", "ymd"),
+    "time_unit": SECONDS,
+}
+_DELIMITERS = {"tab": "\t", "\\t": "\t", "whitespace": " "}
+_LISTS = ("species", "series", "select", "inputs", "na")
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """`read_series`' arguments of the same names. Empty or None means "work it out"."""
+
+    species: tuple[str, ...] = ()
+    time: str | None = None
+    series: tuple[str, ...] = ()
+    select: tuple[str, ...] = ()
+    inputs: tuple[str, ...] = ()
+    weights: str | None = None
+    layout: str | None = None
+    names_from: str | None = None
+    values_from: str | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    thousands: str | None = None
+    header: int | bool | None = None
+    date_order: str | None = None
+    time_unit: str | None = None
+    na: tuple[str, ...] = ()
+
+    def refuse(self, reason: str, *names: str) -> None:
+        """Raise if one of the options `names` was given, though it can have no effect."""
+        for name in names:
+            if getattr(self, name) is not None:
+                raise InputError(f"{option(name)} would be ignored: {reason}.")
+
+
+def option(name: str) -> str:
+    """An option as messages name it, for Python and the command line at once."""
+    return f"{name} (--{name.replace('_', '-')})"
+
+
+def make_options(**given: Any) -> Options:
+    """Options from the user's values."""
+    values = {name: _convert(name, value) for name, value in given.items() if value is not None}
+    options = Options(**values)
+    if options.decimal and options.decimal == options.thousands:
+        raise InputError("decimal and thousands must differ.")
+    if options.species and set(options.species) == {NOTHING}:
+        raise InputError("species must name at least one observed species.")
+    if options.layout in ("wide", "columns"):
+        options.refuse("it is for the long layout", "names_from", "values_from")
+    return options
+
+
+def _convert(name: str, value: Any) -> Any:
+    if name == "header":
+        if value is False or (isinstance(value, int) and value >= 1):
+            return value
+        raise InputError(f"header must be a line number from 1, or False for none; got {value!r}.")
+    if name in _LISTS:
+        several = isinstance(value, Iterable) and not isinstance(value, str)
+        if isinstance(value, set | frozenset | dict) and name in ("species", "inputs"):
+            raise InputError(f"{name} must be a list, since its order matters.")
+        items = list(value) if several else [value]
+        if not items and name in ("species", "select"):
+            raise InputError(f"{name} must not be empty.")
+        return tuple(NOTHING if v is None and name == "species" else _text(name, v) for v in items)
+    text = _text(name, value)
+    if name in _CHOICES and text not in _CHOICES[name]:
+        raise unknown_name(name, text, _CHOICES[name])
+    if name == "delimiter":
+        text = _DELIMITERS.get(text, text)
+        if len(text) != 1 or text in '"\r\n\0':
+            raise InputError(f"delimiter must be one character, tab or whitespace; got {text!r}.")
+    if name == "encoding":
+        try:
+            "".encode(codecs.lookup(text).name)
+        except (LookupError, ValueError):
+            raise InputError(f"Unknown encoding {text!r}. Examples: utf-8, cp1252.") from None
+    return text
+
+
+def _text(name: str, value: Any) -> str:
+    if isinstance(value, bool) or not (isinstance(value, str) or hasattr(value, "__round__")):
+        raise InputError(f"{name} takes names as text; got {value!r:.60}.")
+    return str(value)

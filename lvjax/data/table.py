@@ -1,0 +1,68 @@
+"""What the stages of reading hand to each other: rows of cells, then named columns."""
+
+import dataclasses
+import unicodedata
+from collections.abc import Callable, Sequence
+
+from lvjax.errors import InputError
+
+MAX_CELLS = 5_000_000
+
+Cell = str | float
+"""Trimmed text, empty for a blank; or a number that the source stores as one."""
+
+
+@dataclasses.dataclass
+class Grid:
+    """The rows that hold something, before any is known to be the header.
+
+    Attributes:
+        lines: Each row's number in the source, which calls a row a `line_word`.
+        delimiter: None for sheets and frames, where a short row cannot have lost a cell.
+        commented_header: The comment above the first row, split like the rows.
+    """
+
+    rows: list[list[Cell]]
+    lines: list[int]
+    line_word: str = "line"
+    delimiter: str | None = None
+    commented_header: Sequence[Cell] = ()
+
+    def place(self, row: int) -> str:
+        return f"{self.line_word} {self.lines[row]}"
+
+
+@dataclasses.dataclass(eq=False)
+class Column:
+    """One variable, whichever way it lay in the source.
+
+    Attributes:
+        named: False where the name was made up, for want of a heading.
+        place: Says where the cell of a sample is, for messages.
+    """
+
+    name: str
+    cells: Sequence[Cell]
+    named: bool
+    place: Callable[[int], str]
+
+    def error(self, sample: int, problem: str) -> InputError:
+        """The error for one cell; `problem` continues the sentence that its value starts."""
+        shown = as_text(self.cells[sample])
+        value = repr(shown[:60]) if shown else "an empty cell"
+        return InputError(f"{self.place(sample)}: {value} {problem}")
+
+
+def as_text(cell: Cell) -> str:
+    """A cell as text. The number 2.0 is "2"."""
+    return cell if isinstance(cell, str) else repr(cell).removesuffix(".0")
+
+
+def as_name(cell: Cell) -> str:
+    """The same, with single spaces and one spelling of each accent."""
+    return " ".join(unicodedata.normalize("NFC", as_text(cell)).split())
+
+
+def check_size(cells: int) -> None:
+    if cells > MAX_CELLS:
+        raise InputError(f"The table is too large: the limit is {MAX_CELLS:,} cells.")
