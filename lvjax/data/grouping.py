@@ -1,6 +1,7 @@
 """Which rows make one series, and the signs that several would be merged unnoticed."""
 
 import itertools
+import re
 
 import numpy as np
 
@@ -23,6 +24,11 @@ def labels_of(column: Column) -> list[str]:
     for label in dict.fromkeys(labels):
         if not label:
             raise column.error(labels.index(label), "leaves the row without a label. Fill it in.")
+        if re.search(r"\\x[89a-f][0-9a-f]", label):
+            raise column.error(
+                labels.index(label),
+                f"holds a byte that is no character. Correct it, or give the {option('encoding')}.",
+            )
         first = spellings.setdefault(fold(label), label)
         # Short labels such as A and a, or Pa and PA, may well differ on purpose.
         if first != label and len(label) > 2:

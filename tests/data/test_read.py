@@ -224,5 +224,10 @@ def test_names_of_samples_do_not_make_a_table_long():
 
 
 def test_one_label_with_two_spellings_of_an_accent_and_a_stray_byte():
-    text = "site,t,x\nLéon,0,1\nLe\u0301on,1,2\nLéon,2,3\nLéon,3,3\n".encode() + b"# \xff"
+    text = (
+        "site,t,x\nLéon,0,1\nLe\u0301on,1,2\nLéon,2,3\nLéon,3,3\nLéon,4,3\nLéon,5,3\n".encode()
+        + b"# \xff"
+    )
     assert read(text).name == "Léon"
+    with pytest.raises(lv.InputError, match=r"line 2, column site.*--encoding"):
+        read(text.replace(b"\xc3\xa9", b"\xe9", 1).replace(b"# \xff", "# éèàü".encode()))
