@@ -4,19 +4,27 @@ from importlib import import_module as _import_module
 from importlib.metadata import version as _installed_version
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from lvjax.analysis.equilibria import equilibria, find_equilibrium
+from lvjax.analysis.find_cycle import find_cycle
 from lvjax.analysis.jacobian import jacobian
 from lvjax.analysis.sensitivity import sensitivity
 from lvjax.data.read import read_series
 from lvjax.data.records import hare_lynx
 from lvjax.data.series import Series
+from lvjax.data.series_set import SeriesSet
 from lvjax.errors import ComputationError, InputError
+from lvjax.inference import priors
 from lvjax.inference.bands import bands
 from lvjax.inference.bootstrap import bootstrap
 from lvjax.inference.compare import compare
+from lvjax.inference.density import log_density
 from lvjax.inference.fit import fit
 from lvjax.inference.holdout import holdout
+from lvjax.inference.posterior import Posterior
 from lvjax.inference.profile import profile
 from lvjax.inference.result import Fit
+from lvjax.inference.sampling import sample
+from lvjax.inference.storage import load_fit
 from lvjax.integrate.ensemble import ensemble
 from lvjax.integrate.simulate import simulate
 from lvjax.integrate.solution import Solution
@@ -49,10 +57,12 @@ __all__ = [
     "Logistic",
     "MayLeonard",
     "Model",
+    "Posterior",
     "PredatorPrey",
     "Reactions",
     "RosenzweigMacArthur",
     "Series",
+    "SeriesSet",
     "SigmoidPredation",
     "Solution",
     "Switch",
@@ -60,14 +70,21 @@ __all__ = [
     "bootstrap",
     "compare",
     "ensemble",
+    "equilibria",
+    "find_cycle",
+    "find_equilibrium",
     "fit",
     "hare_lynx",
     "holdout",
     "jacobian",
+    "load_fit",
+    "log_density",
     "parameter",
+    "priors",
     "profile",
     "random_community",
     "read_series",
+    "sample",
     "sensitivity",
     "simulate",
 ]

@@ -14,3 +14,8 @@ def format_table(header: Sequence[str], rows: Iterable[Sequence[object]], digits
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
         for row in cells
     )
+
+
+def format_complex(value: complex) -> str:
+    """A real number, or a conjugate pair as "-1 ± 2.236i"."""
+    return f"{value.real + 0:.4g}" + (f" ± {abs(value.imag):.4g}i" if value.imag else "")

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from lvjax.display import format_table
 from lvjax.errors import InputError
 from lvjax.models.parameters import Address, parse_address
 
@@ -50,6 +51,12 @@ class ByName(eqx.Module):
             for entry in np.ndindex(dict(self.shapes).get(name, ()))
         }
 
+    def __repr__(self) -> str:
+        rows = [
+            (name, np.array2string(array, precision=6)) for name, array in self.entries().items()
+        ]
+        return format_table(["in", "derivative"], rows[:30]) + "\n..." * (len(rows) > 30)
+
 
 class Selection(eqx.Module):
     """Some parameters, or entries of them, as the inputs of a derivative."""
@@ -78,8 +85,9 @@ class Selection(eqx.Module):
         values: Mapping[str, Array],
         *,
         relative: bool = False,
+        reverse: bool = False,
     ) -> tuple["ByName", Any]:
-        """Forward-mode derivatives of `function(values)[0]`, and its second result as it is.
+        """Derivatives of `function(values)[0]`, and its second result as it is.
 
         With `relative`, the derivatives are in the logarithm of each input.
         """
@@ -93,5 +101,5 @@ class Selection(eqx.Module):
             return function(moved)
 
         zeros = tuple(jnp.zeros_like(values[name][entry]) for name, entry in self.addresses)
-        arrays, extra = jax.jacfwd(shifted, has_aux=True)(zeros)
+        arrays, extra = (jax.jacrev if reverse else jax.jacfwd)(shifted, has_aux=True)(zeros)
         return ByName(arrays, tuple(map(str, self.addresses)), self.shapes, self.species), extra

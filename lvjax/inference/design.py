@@ -8,16 +8,17 @@ import diffrax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from lvjax.analysis.units import natural_sizes
 from lvjax.data.series import Series
 from lvjax.errors import InputError
-from lvjax.inference.dimensions import natural_sizes
 from lvjax.inference.likelihoods import make_likelihood
 from lvjax.inference.observations import absent_species, pack, typical_sizes
 from lvjax.inference.problem import Problem
 from lvjax.inference.settings import Settings
-from lvjax.inference.unknowns import Layout, held_values, make_unknowns, unknown_labels
+from lvjax.inference.unknowns import held_values, make_unknowns, unknown_labels
 from lvjax.integrate.options import Mode, Options, make_options
 from lvjax.models.glv import DrivenGLV
+from lvjax.models.layout import Layout
 from lvjax.models.model import Model
 
 

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from lvjax.analysis.units import Sizes
 from lvjax.data.series import Series
 from lvjax.errors import InputError, unknown_name
 from lvjax.inference.likelihoods import Likelihood
@@ -38,13 +39,6 @@ class Observations(eqx.Module):
     groups: Float[AnyArray, "groups species"]
     least_noise: Float[AnyArray, " groups"]
     inputs: Float[AnyArray, "time inputs series"]
-
-
-class Sizes(NamedTuple):
-    """What the data say about units."""
-
-    abundance: Float[AnyArray, " species"]
-    rate: float
 
 
 def observed(series: Series) -> Bool[np.ndarray, "time species"]:

@@ -10,7 +10,6 @@ from lvjax.errors import InputError
 from lvjax.inference.observations import inputs_before
 from lvjax.inference.problem import Problem, Steering
 from lvjax.inference.settings import Settings
-from lvjax.inference.unknowns import Layout
 from lvjax.integrate.block import integrate_block
 from lvjax.integrate.devices import map_blocks
 from lvjax.integrate.options import check_result_size, check_times
@@ -19,6 +18,7 @@ from lvjax.integrate.solution import Solution
 from lvjax.integrate.status import Status
 from lvjax.integrate.system import System
 from lvjax.models.arrays import AnyArray
+from lvjax.models.layout import Layout
 
 
 def predict_rows(

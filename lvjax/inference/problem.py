@@ -12,12 +12,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from lvjax.inference.likelihoods import Likelihood
 from lvjax.inference.observations import Observations
-from lvjax.inference.unknowns import Layout, Unknowns
+from lvjax.inference.unknowns import Unknowns
 from lvjax.integrate.block import Block, BlockRun, Slots, at_slots, integrate_block
 from lvjax.integrate.options import Options
 from lvjax.integrate.status import Code
 from lvjax.integrate.system import System
 from lvjax.models.arrays import AnyArray
+from lvjax.models.layout import Layout
 from lvjax.models.model import Model
 
 Thetas = Float[AnyArray, "candidates unknowns"]

@@ -12,8 +12,8 @@ from lvjax.analysis.jacobian import field
 from lvjax.inference.levenberg import minimise
 from lvjax.inference.observations import Observations
 from lvjax.inference.problem import Problem, Quadratic, Rows, Thetas, normal_equations, with_slopes
-from lvjax.inference.unknowns import Layout
 from lvjax.models.arrays import AnyArray
+from lvjax.models.layout import Layout
 from lvjax.models.parameters import START
 
 Table = Float[AnyArray, "time species series"]

@@ -52,7 +52,7 @@ def make_options(
         raise InputError("dt fixes the step size, so rtol and max_dt would be ignored.")
     if rtol is None:
         rtol = 1e-8 if eps < 1e-10 else 1e-5
-    tolerance = _scalar(rtol, "rtol", "positive")
+    tolerance = check_scalar(rtol, "rtol", "positive")
     if (value := concrete(tolerance)) is not None:
         require((value >= 2 * eps) & (value < 1), value, "rtol", f"between {2 * eps:.1e} and 1")
 
@@ -70,11 +70,11 @@ def make_options(
         raise unknown_name("mode", mode, get_args(Mode))
     return Options(
         rtol=tolerance,
-        atol=_scalar(atol, "atol", "nonnegative"),
+        atol=check_scalar(atol, "atol", "nonnegative"),
         max_dt=as_float_array(np.inf, "")
         if max_dt is None
-        else _scalar(max_dt, "max_dt", "positive"),
-        dt=None if dt is None else _scalar(dt, "dt", "positive"),
+        else check_scalar(max_dt, "max_dt", "positive"),
+        dt=None if dt is None else check_scalar(dt, "dt", "positive"),
         solver=solver,
         any_solver=any_solver,
         max_steps=int(max_steps),
@@ -125,7 +125,7 @@ def check_times(ts: Any, t0: ArrayLike | None) -> tuple[Float[Array, " time"], F
         )
     if t0 is None:
         return times, times[0] if values is None else as_float_array(values[0], "t0")
-    start = _scalar(t0, "t0", "real")
+    start = check_scalar(t0, "t0", "real")
     if values is not None and (first := concrete(start)) is not None:
         require(first <= values[0], first, "t0", f"at or before the first saved time {values[0]:g}")
     return times, start
@@ -140,7 +140,8 @@ def check_result_size(members: int, times: int, width: int) -> None:
         )
 
 
-def _scalar(value: Any, name: str, constraint: Any) -> Float[Array, ""]:
+def check_scalar(value: Any, name: str, constraint: Any) -> Float[Array, ""]:
+    """`value` as one finite number that meets `constraint`."""
     array = as_float_array(value, name)
     if array.ndim:
         raise InputError(f"{name} must be one number; got shape {array.shape}.")

@@ -169,6 +169,10 @@ class System(eqx.Module):
             Code.STALLED.value,
         ).astype(jnp.int32)
 
+    def restarted(self, w0: Coordinates, scale: Coordinates) -> "System":
+        """The system from a start that is given in the solver's own coordinates."""
+        return dataclasses.replace(self, w0=w0, scale=scale)
+
     def with_model(self, model: Model) -> "System":
         return dataclasses.replace(self, model=model)
 

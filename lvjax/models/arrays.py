@@ -20,8 +20,8 @@ def as_float_array(value: Any, name: str) -> Float[Array, "..."]:
     """`value` in JAX's default float type, strongly typed so that it never causes a recompile."""
     dtype = jnp.result_type(float)
     try:
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-        array = jnp.asarray(value) if traced or isinstance(value, jax.Array) else np.asarray(value)
+        in_jax = isinstance(value, jax.Array) or is_traced(value)
+        array = jnp.asarray(value) if in_jax else np.asarray(value)
     except (TypeError, ValueError):
         array = None
     if array is None or array.dtype.kind not in "fiu":
@@ -46,3 +46,16 @@ def require(holds: np.ndarray, values: np.ndarray, name: str, requirement: str) 
         index = tuple(np.argwhere(~holds)[0])
         place = f" at index {', '.join(map(str, index))}" if index else ""
         raise InputError(f"{name} must be {requirement}; got {values[index]:g}{place}.")
+
+
+def without_tracers(tree: Any, verb: str) -> Any:
+    """The values inside a pytree under `jax.grad`, for searches that are steered from Python."""
+    values = jax.tree.map(concrete, tree)
+    if len(jax.tree.leaves(values)) < len(jax.tree.leaves(tree)):
+        raise InputError(f"{verb} steers a search by values, so it cannot run under jit or vmap.")
+    return values
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is being transformed by JAX."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

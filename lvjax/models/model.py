@@ -1,6 +1,7 @@
 """The base class of every model."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -73,6 +74,14 @@ class Model(eqx.Module):
         return vars(self._defining_class()).get("linear_per_capita", False)
 
     @property
+    def autonomous(self) -> bool:
+        """Whether the equations make no use of the time."""
+        if self.quadratic:
+            return True
+        shapes = tuple(self.parameter_shapes.items())
+        return not _uses_time(jax.tree.structure(self), shapes)
+
+    @property
     def parameter_specs(self) -> dict[str, ParameterSpec]:
         """The constraint and axes of each parameter."""
         return {
@@ -128,12 +137,8 @@ class Model(eqx.Module):
                 "be linear in the abundances and constant in time."
             )
         self._require_single("to_glv")
-        origin = jnp.zeros(len(self.species))
-
-        def rates(x: State) -> State:
-            return self._checked_rates("per_capita", 0.0, x)
-
-        return GLV(r=rates(origin), A=jax.jacfwd(rates)(origin), species=self.species)
+        r, A = _linear_coefficients(self)
+        return GLV(r=r, A=A, species=self.species)
 
     def __check_init__(self) -> None:
         # Equinox calls this after any __init__, so a subclass with its own is converted too.
@@ -267,6 +272,36 @@ def require_model(model: object, verb: str) -> None:
     if not isinstance(model, Model):
         got = f"the class {model.__name__}" if isinstance(model, type) else type(model).__name__
         raise InputError(f"{verb} needs a model, such as lvjax.Logistic(r=1, k=10); got {got}.")
+
+
+def require_autonomous(model: Model, verb: str) -> None:
+    """Raise unless `model` is one parameter set of equations that do not depend on time."""
+    require_model(model, verb)
+    model._require_single(verb)
+    if not model.autonomous:
+        raise InputError(f"{verb} needs an autonomous model, but these equations depend on t.")
+
+
+@functools.lru_cache(maxsize=256)
+def _uses_time(structure: Any, shapes: tuple[tuple[str, tuple[int, ...]], ...]) -> bool:
+    blank = structure.unflatten([None] * structure.num_leaves)
+
+    def field(t: Array) -> State:
+        model = blank._with_parameters({name: jnp.ones(shape) for name, shape in shapes})
+        return model._checked_rates("vector_field", t, jnp.ones(len(model.species)))
+
+    traced = jax.make_jaxpr(field)(0.0).jaxpr
+    read = [*traced.outvars, *(value for equation in traced.eqns for value in equation.invars)]
+    return any(value is traced.invars[0] for value in read)
+
+
+@jax.jit
+def _linear_coefficients(model: Model) -> tuple[Array, Array]:
+    def rates(x: State) -> State:
+        return model._checked_rates("per_capita", 0.0, x)
+
+    origin = jnp.zeros(len(model.species))
+    return rates(origin), jax.jacfwd(rates)(origin)
 
 
 def _species_names(given: str | Sequence[str], count: int) -> tuple[str, ...]:

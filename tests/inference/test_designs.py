@@ -84,14 +84,14 @@ def test_gaps_replicates_weights_and_bounds_match_scipy():
         errors = np.sqrt(weights) * np.log(xs / classic(*p[:4], p[4:], RECORD.ts)[rows])
         return errors[np.isfinite(errors)]
 
-    limits = ([0] * 6, [np.inf, np.inf, 0.7, np.inf, np.inf, np.inf])
+    limits = ([0] * 6, [np.inf, np.inf, 0.55, np.inf, np.inf, np.inf])
     expected = least_squares(
-        residuals, [0.6, 0.03, 0.69, 0.02, 33, 6], bounds=limits, x_scale="jac"
+        residuals, [0.7, 0.03, 0.54, 0.02, 33, 6], bounds=limits, x_scale="jac"
     )
-    fit = lv.fit(lv.Classic, data, bounds={"c": (None, 0.7)})
+    fit = lv.fit(lv.Classic, data, bounds={"c": (None, 0.55)})
     np.testing.assert_allclose(fit.estimates, expected.x, rtol=1e-3)
     assert fit.rss == pytest.approx(2 * expected.cost, rel=1e-6) and fit.observations == 34
-    assert "At a bound" in fit.warnings[0] and fit.intervals()["c"][1] == 0.7
+    assert "At a bound" in fit.warnings[0] and fit.intervals()["c"][1] == 0.55
 
 
 def test_zeros_are_censored_at_a_stated_limit_with_a_noise_level_a_species():

@@ -2,24 +2,30 @@
 
 Measuring a species or time in other units is a symmetry of most models: it is undone by raising
 each parameter to a power of the same factor. Those powers solve a linear system in the model's
-derivatives. They turn the sizes seen in the data into a natural size for every parameter, which
-is what lets a fit start with no guess, in any units.
+derivatives. They turn the sizes seen in data into a natural size for every parameter, and the
+parameters into natural sizes for the species, so that searches need no guess, in any units.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lvjax.inference.observations import Sizes
-from lvjax.inference.unknowns import Layout
 from lvjax.models.glv import GLV, DrivenGLV
+from lvjax.models.layout import Layout
 from lvjax.models.model import Model
 from lvjax.models.parameters import START
 
 _powers_by_structure: dict[Any, np.ndarray] = {}
+
+
+class Sizes(NamedTuple):
+    """A typical abundance for each species, and a typical per-capita rate."""
+
+    abundance: Float[np.ndarray, " species"]
+    rate: float
 
 
 def natural_sizes(model: Model, layout: Layout, sizes: Sizes) -> Float[np.ndarray, " columns"]:
@@ -30,11 +36,40 @@ def natural_sizes(model: Model, layout: Layout, sizes: Sizes) -> Float[np.ndarra
         natural[layout.columns["A"]] /= sizes.abundance
         natural[layout.columns[START]] = sizes.abundance
         return natural
+    logs = np.log(np.append(sizes.abundance, 1 / sizes.rate))
+    return np.append(np.exp(_cached_powers(model, layout) @ logs), sizes.abundance)
+
+
+def natural_units(model: Model) -> Sizes:
+    """The units in which the model's parameters come closest to 1. They change with the user's."""
+    if model.quadratic:
+        return glv_units(*glv_coefficients(model))
+    layout = Layout(model)
+    values = np.abs(layout.flatten(model, []))
+    powers = _cached_powers(model, layout)[values > 0]
+    logs = np.linalg.lstsq(powers, np.log(values[values > 0]), rcond=1e-6)[0]
+    return Sizes(np.exp(logs[:-1]), float(np.exp(-logs[-1])))
+
+
+def glv_coefficients(model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """r and A of a quadratic model, in double precision."""
+    glv = model if type(model) is GLV else model.to_glv()
+    return np.asarray(glv.r, float), np.asarray(glv.A, float)
+
+
+def glv_units(r: np.ndarray, A: np.ndarray) -> Sizes:
+    """The abundances at which each species' effects are about as large as the growth rates."""
+    rate = float(np.exp(np.log(np.abs(r[r != 0])).mean())) if r.any() else 1.0
+    logs = np.log(np.abs(np.where(A != 0, A, 1))).sum(axis=0)
+    counts = (A != 0).sum(axis=0)
+    return Sizes(np.where(counts > 0, rate * np.exp(-logs / np.maximum(counts, 1)), 1), rate)
+
+
+def _cached_powers(model: Model, layout: Layout) -> Float[np.ndarray, "entries units"]:
     key = jax.tree.structure(model), tuple(layout.shapes.items())
     if key not in _powers_by_structure:
         _powers_by_structure[key] = _powers(model, layout)
-    logs = np.log(np.append(sizes.abundance, 1 / sizes.rate))
-    return np.append(np.exp(_powers_by_structure[key] @ logs), sizes.abundance)
+    return _powers_by_structure[key]
 
 
 def _powers(model: Model, layout: Layout) -> Float[np.ndarray, "entries units"]:
