@@ -115,7 +115,7 @@ def optimise(
             return evaluate(problem, theta[None], alone).loss[0] / count
 
         return run_optimizer(
-            loss if problem.options.mode == "reverse" else _with_forward_gradient(loss),
+            loss if problem.options.mode == "reverse" else with_forward_gradient(loss),
             optimizer,
             theta,
             problem.unknowns.lower,
@@ -128,7 +128,7 @@ def optimise(
     return descent._replace(loss=descent.loss * count)
 
 
-def _with_forward_gradient(loss: Callable[[Theta], Array]) -> Callable[[Theta], Array]:
+def with_forward_gradient(loss: Callable[[Theta], Array]) -> Callable[[Theta], Array]:
     """`loss` such that `jax.grad`, which line searches call, works by forward mode."""
     wrapped = jax.custom_jvp(loss)
 

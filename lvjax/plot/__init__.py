@@ -2,6 +2,8 @@
 
 from lvjax.plot.diagnostics import profiles, residuals
 from lvjax.plot.fits import fit
+from lvjax.plot.interactions import interactions
+from lvjax.plot.pairs import pairs
 from lvjax.plot.trajectories import trajectory
 
-__all__ = ["fit", "profiles", "residuals", "trajectory"]
+__all__ = ["fit", "interactions", "pairs", "profiles", "residuals", "trajectory"]
