@@ -78,8 +78,8 @@ def fit(
         differences: That regression's scheme: "trapezoid", the default, or "forward".
         starts: The number of starts. With a guess, 1 makes a purely local fit.
         optimizer: An optax optimiser, in place of Levenberg-Marquardt or a refinement's L-BFGS.
-        max_iterations: The limit of the last descent; by default 500, or 10,000 with `optimizer`
-            (2,000 in a refinement).
+        max_iterations: The limit of the last descent; by default 500, or 10,000 with `optimizer`.
+            A refinement has 300 in all, or 2,000.
         rtol: The solver's tolerance, and `solver` a diffrax solver, as in `simulate`.
         seed: Seeds the random starts.
         progress: Called with a stage's name, the stages done and their number.
@@ -117,7 +117,8 @@ def fit(
     settings, defaults = with_penalty(settings, template, guessed, penalty, refine, differences)
     progress = progress or (lambda stage, done, total: None)
     if max_iterations is None:
-        iterations = 500 if optimizer is None else 2000 if settings.penalty else 10_000
+        usual, with_optimizer = (300, 2000) if settings.penalty else (500, 10_000)
+        iterations = usual if optimizer is None else with_optimizer
     else:
         iterations = arguments.whole_number(max_iterations, "max_iterations", 0, 10**9)
     notes = list(dict.fromkeys(note for series in given for note in series.notes))

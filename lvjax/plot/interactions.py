@@ -69,7 +69,7 @@ def interactions(model_or_fit: Model | Fit, *, rates: bool = False, ax: Axes | N
     )
     if fit is not None:
         remarks = {
-            f"not converged ({fit.status})": not fit.ok,
+            f"fit ended in {fit.status}": not fit.ok,
             "first series": any(
                 not np.array_equal(value, other.parameters[name])
                 for other in fit.models
