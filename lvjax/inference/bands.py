@@ -94,7 +94,7 @@ def bands(
         draws, failed = np.asarray(runs.xs), float(1 - np.mean(runs.ok))
         noise = _sampled_noise(fit, samples, noise)
     new = problem.likelihood.draw(rng, np.nan_to_num(draws), np.nan_to_num(noise, nan=1.0), 1.0)
-    new = np.where(np.isnan(draws), np.nan, new)
+    new = np.where(np.isnan(draws) | fit._design.absent[position], draws, new)
 
     seen = (problem.observations.weights[:, :, position] > 0).any(axis=0)
     known = seen | (not fit.undetermined.any()) | fit._design.absent[position]

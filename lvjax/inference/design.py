@@ -8,7 +8,7 @@ import diffrax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from lvjax.analysis.units import natural_sizes
+from lvjax.analysis.units import Sizes, natural_sizes
 from lvjax.data.series import Series
 from lvjax.errors import InputError
 from lvjax.inference.likelihoods import make_likelihood
@@ -59,6 +59,10 @@ def make_design(
     neutral = model._with_parameters({})
     object.__setattr__(neutral, "species", tuple(map(str, range(len(model.species)))))
 
+    held = held_values(layout, model, settings, absent)
+    unseen = ~(observations.weights > 0).any(axis=(0, 2))
+    if unseen.any():
+        sizes = _sizes_of_unseen(neutral, layout, sizes, unseen, held[0])
     natural = natural_sizes(neutral, layout, sizes)
     driven = tuple(int(layout.locate(address)) for address in settings.inputs.values())
     if type(model) is DrivenGLV and driven == tuple(layout.columns["u"]):
@@ -68,9 +72,7 @@ def make_design(
     if guessed:
         guess = np.abs(layout.flatten(model, sizes.abundance))
         typical = np.where(guess > 0, np.clip(guess, 1e-3 * natural, natural), natural)
-    unknowns = make_unknowns(
-        layout, held_values(layout, model, settings, absent), typical, settings
-    )
+    unknowns = make_unknowns(layout, held, typical, settings)
 
     problem = Problem(
         model=neutral,
@@ -83,6 +85,22 @@ def make_design(
     )
     labels = unknown_labels(layout, unknowns, series_names(data))
     return Design(problem, layout, natural, absent, tuple(labels))
+
+
+def _sizes_of_unseen(
+    model: Model, layout: Layout, sizes: Sizes, unseen: np.ndarray, held: np.ndarray
+) -> Sizes:
+    """The data give no unit for a species that was not observed, but a fixed value may."""
+    known = np.nan_to_num(held) != 0
+
+    def log_natural(shifts: np.ndarray) -> np.ndarray:
+        shifted = Sizes(sizes.abundance * np.exp(shifts), sizes.rate)
+        return np.log(natural_sizes(model, layout, shifted))[known]
+
+    base = log_natural(np.zeros(len(unseen)))
+    powers = np.column_stack([log_natural(row) - base for row in np.diag(unseen * 1.0)])
+    shifts = np.linalg.lstsq(np.round(powers, 6), np.log(np.abs(held[known])) - base, rcond=None)[0]
+    return Sizes(sizes.abundance * np.exp(shifts), sizes.rate)
 
 
 def series_names(data: Sequence[Series]) -> list[str]:

@@ -60,6 +60,9 @@ def minimise(
     A coordinate with equal bounds is held fixed.
     """
 
+    # Traced once, although both its shapes and the loop need it.
+    expand = jax.jit(expand)
+
     def iterate(state: _State) -> _State:
         old = state.minimum
         new = expand(state.trial, ~state.done)

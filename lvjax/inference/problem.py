@@ -99,7 +99,10 @@ class Steering(eqx.Module):
         if not self.driven:
             return system
         block = self.block.at[np.array(self.driven)].set(at_slots(self.inputs, slot))
-        return system.with_model(Layout(system.model).unpack(system.model, block)[0])
+        # A layout takes its shapes from one member; the system's model has them all, last.
+        model = system.model
+        one = model._with_parameters({name: v[..., 0] for name, v in model.parameters.items()})
+        return system.with_model(Layout(one).unpack(model, block)[0])
 
     def state_after(self, system: System, y: Block, slot: Slots) -> Block:
         if self.anchors is None or self.pull is None:

@@ -59,6 +59,13 @@ def test_the_predator_alone_gives_what_is_identifiable_and_a_warning_about_the_r
     assert fit.intervals()["d"] == (0, np.inf)
 
 
+@pytest.mark.exhaustive
+def test_a_fixed_value_sets_the_unit_of_a_species_that_was_not_observed():
+    data = lv.Series(LONG_TS, LONG.xs[:, 1], ["lynx"])
+    fit = lv.fit(lv.Classic, data, species=[None, "lynx"], fixed={"d": 1e-9})
+    assert fit.x0[0] == pytest.approx(1e9, rel=1e-4) and not fit.warnings
+
+
 @pytest.mark.parametrize(
     ("time", "prey", "predator"), [(86400 * 365, 1e9, 1e-7), (1e-6, 1e-12, 1e15)]
 )
@@ -215,3 +222,22 @@ def test_noisy_cycles_get_a_loss_no_worse_than_the_truth(seed):
 def test_bad_input_names_its_cause(options, message):
     with pytest.raises(lv.InputError, match=message):
         lv.fit(**{"model": lv.Classic, "data": RECORD, **options})
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    ("name", "family", "species"),
+    [
+        ("hare_lynx_as_published", lv.Classic, None),
+        ("hare_lynx_1845_1935", lv.Classic, None),
+        ("gause_competition_book_f22", lv.Competition, None),
+        ("gause_didinium_f32", lv.Classic, None),
+        ("isle_royale", lv.Classic, ["moose", "wolf"]),
+        ("blasius2020_C1", lv.Classic, ["algae", "rotifers"]),
+    ],
+)
+def test_published_series_fit_better_than_their_means(reference_data, name, family, species):
+    fit = lv.fit(family, lv.read_series(reference_data / f"{name}.csv", species=species))
+    table = fit.residuals().query("observed > 0")
+    logs = np.log(table["observed"])
+    assert fit.rss < ((logs - logs.groupby(table["species"]).transform("mean")) ** 2).sum()
