@@ -4,10 +4,20 @@ from importlib import import_module as _import_module
 from importlib.metadata import version as _installed_version
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from lvjax import theory
 from lvjax.analysis.equilibria import equilibria, find_equilibrium
 from lvjax.analysis.find_cycle import find_cycle
 from lvjax.analysis.jacobian import jacobian
+from lvjax.analysis.long_run.basins import basins
+from lvjax.analysis.plane.index import index
 from lvjax.analysis.sensitivity import sensitivity
+from lvjax.bifurcation.cycle_branch import cycle_branch
+from lvjax.bifurcation.diagram import diagram
+from lvjax.bifurcation.equilibrium_branch import equilibrium_branch
+from lvjax.bifurcation.find_point import find_fold, find_hopf
+from lvjax.bifurcation.follow import follow
+from lvjax.bifurcation.threshold import threshold_interval
+from lvjax.bifurcation.tipping import nearest_tipping_point
 from lvjax.data.read import read_series
 from lvjax.data.records import hare_lynx
 from lvjax.data.series import Series
@@ -37,6 +47,7 @@ from lvjax.models.single_species import Allee, Grazing, Logistic, Switch
 from lvjax.models.text.equations import Equations
 from lvjax.models.text.reactions import Reactions
 from lvjax.runtime import configure_jax as _configure_jax
+from lvjax.theory.classes import classify
 
 _configure_jax()
 
@@ -67,18 +78,28 @@ __all__ = [
     "Solution",
     "Switch",
     "bands",
+    "basins",
     "bootstrap",
+    "classify",
     "compare",
+    "cycle_branch",
+    "diagram",
     "ensemble",
     "equilibria",
+    "equilibrium_branch",
     "find_cycle",
     "find_equilibrium",
+    "find_fold",
+    "find_hopf",
     "fit",
+    "follow",
     "hare_lynx",
     "holdout",
+    "index",
     "jacobian",
     "load_fit",
     "log_density",
+    "nearest_tipping_point",
     "parameter",
     "priors",
     "profile",
@@ -87,6 +108,8 @@ __all__ = [
     "sample",
     "sensitivity",
     "simulate",
+    "theory",
+    "threshold_interval",
 ]
 
 if _TYPE_CHECKING:

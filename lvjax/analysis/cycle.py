@@ -1,13 +1,14 @@
 """A periodic orbit."""
 
 import dataclasses
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Complex, Float
 
+from lvjax.analysis.shooting import Outline
 from lvjax.display import format_complex, format_table
-from lvjax.models.arrays import AnyArray, is_traced
+from lvjax.models.arrays import AnyArray
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,6 +42,26 @@ class Cycle:
     stability: str
     isolated: bool
     status: str = "ok"
+
+    @classmethod
+    def of(
+        cls,
+        species: tuple[str, ...],
+        period: float,
+        shape: Outline,
+        multipliers: np.ndarray,
+        isolated: bool,
+    ) -> "Cycle":
+        """The result for a finished orbit, given its multipliers other than the trivial one."""
+        return cls(
+            species=species,
+            period=period,
+            multipliers=np.insert(multipliers, int((np.abs(multipliers) > 1).sum()), 1),
+            ts=period * np.linspace(0, 1, len(shape.logs) + 1),
+            stability=stability_of(multipliers),
+            isolated=isolated,
+            **outline_fields(shape, np),
+        )
 
     @classmethod
     def missing(cls, species: tuple[str, ...], status: str) -> "Cycle":
@@ -79,8 +100,6 @@ class Cycle:
     def __repr__(self) -> str:
         if not self.ok:
             return f"No cycle was found: {self.status}."
-        if is_traced(self.period):
-            return "Cycle(<traced>)"
         kind = (
             f"{self.stability.capitalize()} cycle"
             if self.isolated
@@ -92,6 +111,19 @@ class Cycle:
         table = format_table(["species", "least", "mean", "greatest"], list(rows)[:20])
         shown = ", ".join(format_complex(m) for m in self.multipliers[:8] if m.imag >= 0)
         return f"{kind} of period {self.period:.10g}\n{table}\nMultipliers: {shown}"
+
+
+def outline_fields(shape: Outline, xp: Any) -> dict[str, Any]:
+    """The fields of a `Cycle` that follow from its outline, by `numpy` or `jax.numpy`."""
+    logs = xp.concatenate([shape.logs, shape.logs[:1]])
+    xs, least, greatest = xp.exp(logs), xp.exp(shape.least), xp.exp(shape.greatest)
+    return {
+        "xs": xs,
+        "log_xs": logs,
+        "mean": xs[:-1].mean(axis=0),
+        "least": least,
+        "greatest": greatest,
+    }
 
 
 def stability_of(multipliers: np.ndarray) -> str:

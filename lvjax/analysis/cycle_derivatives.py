@@ -1,6 +1,6 @@
 """A cycle that has been found, as a differentiable function of the model and the start."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,10 +8,11 @@ from jax import lax
 from jaxtyping import Array
 
 from lvjax.analysis import shooting
+from lvjax.analysis.cycle import Cycle, outline_fields
 from lvjax.analysis.faces import safe_logs
 from lvjax.analysis.forward import by_forward_mode
 from lvjax.analysis.newton import implicit
-from lvjax.analysis.shooting import SEGMENTS, Nodes, Outline
+from lvjax.analysis.shooting import SEGMENTS, Nodes
 from lvjax.analysis.spectrum import eigenvalues_near
 from lvjax.integrate.options import Options
 from lvjax.models.arrays import AnyArray
@@ -29,27 +30,55 @@ class Known(NamedTuple):
     options: Options
 
 
-@eqx.filter_jit
-def track_cycle(
-    model: Model, x0: Array, known: Known, isolated: bool, samples: int
-) -> tuple[Array, Outline, Array]:
-    """The period, the outline and the multipliers other than the trivial one."""
+class TracedCycle(Cycle):
+    """A `Cycle` under `jax.grad`. Each derivative is compiled only when it is read."""
 
-    def properties(inputs: tuple[Model, Array], known: Known) -> tuple:
+    def __init__(self, plain: Cycle, model: Model, x0: Array, known: Known) -> None:
+        facts = {
+            name: getattr(plain, name) for name in ("species", "stability", "isolated", "status")
+        }
+        samples = (len(plain.ts) - 1) // SEGMENTS
+        vars(self).update(
+            facts, _plain=plain, _inputs=((model, x0), known, plain.isolated, samples)
+        )
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("period", "multipliers", "ts", "xs", "log_xs", "mean", "least", "greatest"):
+            raise AttributeError(name)
+        plain = self._plain
+        if name in ("period", "ts"):
+            period = _track("period", *self._inputs)
+            found = {"period": period, "ts": period * (plain.ts / plain.period)}
+        elif name == "multipliers":
+            real, imaginary = _track("multipliers", *self._inputs)
+            moves = jnp.insert(real + 1j * imaginary, int((abs(plain.multipliers) > 1).sum()), 0)
+            found = {name: plain.multipliers + (moves - lax.stop_gradient(moves))}
+        else:
+            found = outline_fields(_track("outline", *self._inputs), jnp)
+        vars(self).update(found)
+        return found[name]
+
+    def __repr__(self) -> str:
+        return repr(self._plain)
+
+
+@eqx.filter_jit
+def _track(
+    part: str, inputs: tuple[Model, Array], known: Known, isolated: bool, samples: int
+) -> Any:
+    def compute(inputs: tuple[Model, Array], known: Known) -> Any:
         model, present, options = inputs[0], known.present, known.options
         nodes, period = _limit_cycle(model, known) if isolated else _in_family(*inputs, known)
+        if part == "period":
+            return period
+        if part == "outline":
+            return shooting.outline(model, nodes, present, period, options, samples)
         _, transfers, _ = shooting.linearise_segments(model, nodes, present, period, options)
         matrix = shooting.return_map(transfers, shooting.velocities(model, nodes, present))
         values = eigenvalues_near(matrix, known.multipliers)
-        return (
-            period,
-            shooting.outline(model, nodes, present, period, options, samples),
-            values.real,
-            values.imag,
-        )
+        return values.real, values.imag
 
-    period, shape, real, imaginary = by_forward_mode(properties, (model, x0), known)
-    return period, shape, real + 1j * imaginary
+    return by_forward_mode(compute, inputs, known)
 
 
 def _after(model: Model, nodes: Nodes, duration: Array, known: Known) -> Nodes:

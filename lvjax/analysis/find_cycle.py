@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from lvjax.analysis import shooting
 from lvjax.analysis.cycle import Cycle, stability_of
-from lvjax.analysis.cycle_derivatives import Known, track_cycle
+from lvjax.analysis.cycle_derivatives import Known, TracedCycle
 from lvjax.analysis.faces import Present, safe_logs
 from lvjax.analysis.newton import Root, newton
 from lvjax.analysis.recurrence import NoCycle, Return, near_returns, track
@@ -79,47 +79,24 @@ def find_cycle(
             ) from None
         return Cycle.missing(model.species, str(reason))
 
-    others, duration = orbit.multipliers, np.array(orbit.period)
+    shape = resolved_outline(plain, orbit.nodes, near.present, orbit.period, options)
+    cycle = Cycle.of(model.species, orbit.period, shape, orbit.multipliers, orbit.isolated)
+    if not is_traced(given):
+        return cycle
+    times = np.array(orbit.period), np.array(near.elapsed)
+    known = Known(orbit.nodes, times[0], orbit.multipliers, near.present, times[1], options)
+    return TracedCycle(cycle, *given, known)
+
+
+def resolved_outline(
+    model: Model, nodes: Nodes, present: np.ndarray, period: float, options: Options
+) -> Outline:
+    """An orbit's outline, sampled finely enough for its sharpest outbreak."""
     for samples in SAMPLES, shooting.FINE_SAMPLES:
-        shape = jax.device_get(
-            _outline(plain, orbit.nodes, near.present, duration, options, samples)
-        )
+        shape = jax.device_get(_outline(model, nodes, present, np.array(period), options, samples))
         if shooting.is_resolved(shape.logs):
             break
-    length: Any = orbit.period
-    if is_traced(given):
-        known = Known(orbit.nodes, duration, others, near.present, np.array(near.elapsed), options)
-        length, shape, moves = track_cycle(*given, known, orbit.isolated, samples)
-        others = others + (moves - jax.lax.stop_gradient(moves))
-    return make_cycle(model.species, length, shape, orbit.multipliers, orbit.isolated, others)
-
-
-def make_cycle(
-    species: tuple[str, ...],
-    period: Any,
-    shape: Outline,
-    multipliers: np.ndarray,
-    isolated: bool,
-    traced: Any = None,
-) -> Cycle:
-    """The result for a finished orbit, given its multipliers other than the trivial one."""
-    xp: Any = jnp if is_traced(shape) else np
-    place = int((np.abs(multipliers) > 1).sum())
-    logs = xp.concatenate([shape.logs, shape.logs[:1]])
-    xs = xp.exp(logs)
-    return Cycle(
-        species=species,
-        period=period,
-        multipliers=xp.insert(multipliers if traced is None else traced, place, 1),
-        ts=period * np.linspace(0, 1, len(logs)),
-        xs=xs,
-        log_xs=logs,
-        mean=xs[:-1].mean(axis=0),
-        least=xp.exp(shape.least),
-        greatest=xp.exp(shape.greatest),
-        stability=stability_of(multipliers),
-        isolated=isolated,
-    )
+    return shape
 
 
 def _first_attractor(

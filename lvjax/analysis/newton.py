@@ -44,6 +44,9 @@ def newton(
     if tolerance is None:
         tolerance = jnp.finfo(z.dtype).eps ** 0.7
 
+    # Traced once, although both its shapes and the loop need it.
+    linearise = jax.jit(linearise)
+
     def iterate(root: Root) -> Root:
         residual, jacobian, extras = linearise(root.z)
         step = (

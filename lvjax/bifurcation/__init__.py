@@ -1,0 +1,1 @@
+"""Changing parameters: bifurcation points, branches and diagrams."""

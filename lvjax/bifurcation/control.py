@@ -1,0 +1,159 @@
+"""Ways to vary parameters by one coordinate that has no units."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from lvjax.errors import InputError
+from lvjax.models.arrays import AnyArray
+from lvjax.models.model import Model
+from lvjax.models.parameters import Address, check_values
+
+# A positive range wider than this factor is covered evenly in its logarithm.
+_WIDE = 100.0
+_E_FOLDS = 8.0
+
+
+def scalar_address(model: Model, parameter: str) -> Address:
+    """The address of one number that may be varied."""
+    address = model._locate(parameter)
+    shape = model.parameter_shapes[address.name]
+    if len(address.entry) != len(shape):
+        example = Address(address.name, (0,) * len(shape))
+        raise InputError(f'{parameter} is an array: name one entry, such as "{example}".')
+    if address in model._structural_entries():
+        raise InputError(f"{parameter} is fixed by the definition of {type(model).__name__}.")
+    return address
+
+
+def value_of(model: Model, address: Address, xp: Any = jnp) -> Any:
+    """One number of a model, by `jax.numpy` or `numpy`."""
+    return xp.asarray(model.parameters[address.name])[address.entry]
+
+
+def same_values(model: Model, other: Model) -> bool:
+    """Whether two models have the same parameters, to rounding."""
+    ours, theirs = model.parameters, other.parameters
+    return ours.keys() == theirs.keys() and all(
+        np.shape(value) == np.shape(theirs[name])
+        and np.allclose(value, theirs[name], rtol=1e-6, atol=0)
+        for name, value in ours.items()
+    )
+
+
+def with_value(model: Model, address: Address, value: Any) -> Model:
+    """An unchecked copy with one number changed."""
+    name, entry = address
+    if entry and isinstance(value, jax.Array):
+        value = jnp.asarray(model.parameters[name]).at[entry].set(value)
+    elif entry:
+        value, number = np.array(model.parameters[name]), value
+        value[entry] = number
+    return model._with_parameters(
+        {name: value if isinstance(value, jax.Array) else np.asarray(value)}
+    )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Control:
+    """The value at coordinate u is low + width * u, or low * exp(growth * u) for a wide range."""
+
+    low: Float[AnyArray, ""]
+    width: Float[AnyArray, ""]
+    growth: Float[AnyArray, ""]
+    address: Address = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def over(cls, model: Model, parameter: str, span: Any) -> "Control":
+        """Check the user's parameter and range."""
+        address = scalar_address(model, parameter)
+        try:
+            low, high = sorted(map(float, span))
+        except (TypeError, ValueError):
+            raise InputError(
+                f"The range of {parameter} must be two numbers; got {span!r}."
+            ) from None
+        constraint = model.parameter_specs[address.name].constraint
+        growth = math.log(high / low) if 0 < _WIDE * low < high else 0.0
+        if constraint == "positive" and low == 0:
+            low = 1e-6 * high
+        check_values(f"The range of {parameter}", np.array([low, high]), constraint)
+        if not high - low > 1e-10 * abs(high):
+            raise InputError(f"The range of {parameter} is empty: {span!r}.")
+        return cls(
+            np.array(low), np.array(0.0 if growth else high - low), np.array(growth), address
+        )
+
+    def value(self, u: Any) -> Any:
+        xp: Any = jnp if isinstance(u, jax.Array) else np
+        return self.low * xp.exp(self.growth * u) + self.width * u
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (str(self.address),)
+
+    def coordinate(self, value: float) -> float:
+        if self.growth:
+            return math.log(value / self.low) / float(self.growth) if value > 0 else -math.inf
+        return float((value - self.low) / self.width)
+
+    def apply(self, model: Model, u: Any) -> Model:
+        """The model at coordinate `u`."""
+        return with_value(model, self.address, self.value(u))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Drift:
+    """A parameter with no range: scale * exp(8 u), or scale * sinh(8 u) to let it pass zero."""
+
+    scale: Float[AnyArray, ""]
+    logarithmic: Bool[AnyArray, ""]
+    address: Address = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def around(
+        cls, model: Model, address: Address, *, to_zero: bool = False
+    ) -> tuple["Drift", Any]:
+        """The drift from the model's own value, and the coordinate of that value."""
+        value = jax.lax.stop_gradient(value_of(model, address))
+        constraint = model.parameter_specs[address.name].constraint
+        logarithmic = (value > 0) & (
+            constraint == "positive" or (constraint != "real" and not to_zero)
+        )
+        scale = jnp.where(logarithmic, value, jnp.where(value == 0, 0.1, 0.1 * jnp.abs(value)))
+        return cls(scale, logarithmic, address), jnp.where(
+            logarithmic, 0, jnp.arcsinh(value / scale) / _E_FOLDS
+        )
+
+    def value(self, u: Any) -> Any:
+        xp: Any = jnp if isinstance(u, jax.Array) else np
+        return self.scale * xp.where(self.logarithmic, xp.exp(_E_FOLDS * u), xp.sinh(_E_FOLDS * u))
+
+    def apply(self, model: Model, u: Any) -> Model:
+        return with_value(model, self.address, self.value(u))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Ray:
+    """Several parameters, each multiplied by exp(u * its entry of `logs`)."""
+
+    logs: Float[AnyArray, " parameters"]
+    addresses: tuple[Address, ...] = dataclasses.field(metadata={"static": True})
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(map(str, self.addresses))
+
+    def apply(self, model: Model, u: Any) -> Model:
+        xp: Any = jnp if isinstance(u, jax.Array) else np
+        for address, factor in zip(self.addresses, xp.exp(u * self.logs), strict=True):
+            model = with_value(model, address, value_of(model, address, xp) * factor)
+        return model

@@ -1,0 +1,144 @@
+"""The equations of a branch of equilibria on one face.
+
+A species' coordinate is the inverse hyperbolic sine of its abundance: logarithmic over many
+decades, yet able to reach zero. Its equation is its per-capita rate, which stays regular there, so
+a branch runs straight into the face below and ends on it exactly.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from lvjax.analysis.faces import relative_rates
+from lvjax.analysis.jacobian import field, state_jacobian
+from lvjax.analysis.newton import by_autodiff
+from lvjax.bifurcation.arclength import Limits, Vector
+from lvjax.bifurcation.control import Control, Ray
+from lvjax.models.arrays import AnyArray
+from lvjax.models.model import Model, State
+
+E_FOLDS = 8.0
+"""The e-folds of abundance that count as far as the parameter's whole range."""
+
+FARTHEST = 30 / E_FOLDS
+"""A branch that gets this far is unbounded."""
+
+# Below this share of its usual abundance, a species' coordinate is linear.
+_LINEAR_BELOW = 0.02
+_FAINT = 1e-9
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Face:
+    """The coordinates and equations of equilibria with some species absent.
+
+    Attributes:
+        closed: The species that stay at zero once they are there: those with no inflow.
+    """
+
+    unit: Float[AnyArray, " species"]
+    present: Bool[AnyArray, " species"]
+    closed: Bool[AnyArray, " species"]
+
+    @classmethod
+    def of(cls, usual: np.ndarray, present: np.ndarray, closed: np.ndarray) -> "Face":
+        return cls(_LINEAR_BELOW * usual, present, closed)
+
+    @classmethod
+    def logarithmic(cls, x: State, present: Any) -> tuple["Face", State]:
+        """A face on which no species comes near zero, and the coordinates of `x` on it."""
+        unit = _FAINT * jnp.where(present, x, jnp.max(x))
+        return cls(unit, present, jnp.ones(len(x), bool)), jnp.where(
+            present, jnp.arcsinh(1 / _FAINT) / E_FOLDS, 0
+        )
+
+    def abundance(self, z: Any) -> Any:
+        xp: Any = jnp if isinstance(z, jax.Array) else np
+        return xp.where(self.present, self.unit * xp.sinh(E_FOLDS * z), 0)
+
+    def coordinates(self, x: np.ndarray) -> np.ndarray:
+        return np.arcsinh(x / self.unit) / E_FOLDS
+
+    def residual(self, model: Model, z: State) -> State:
+        """Zero at an equilibrium. An absent species' coordinate is held at 0."""
+        x = self.abundance(z)
+        rates = relative_rates(model, x)
+        if not all(model.factored):
+            rates = jnp.where(self.closed, rates, field(model, 0.0, x))
+        return jnp.where(self.present, rates, z)
+
+    def relative_jacobian(self, model: Model, z: State) -> Float[Array, "species species"]:
+        """The Jacobian in units of each abundance: the same eigenvalues, well scaled."""
+        x = self.abundance(z)
+        sizes = jnp.abs(x) + self.unit
+        return state_jacobian(model, 0.0, x) * sizes / sizes[:, None]
+
+    def box(self, parameters: int, longest: float) -> Limits:
+        """The limits of a curve in the species' coordinates and then `parameters` controls."""
+        lower = np.append(np.where(self.present, 0.0, -np.inf), np.zeros(parameters))
+        upper = np.append(np.full(len(self.unit), FARTHEST), np.ones(parameters))
+        tolerance = np.finfo(jnp.result_type(float)).eps ** 0.6
+        return Limits(lower, upper, np.array(longest), np.array(float(tolerance)), np.array(True))
+
+
+class EquilibriumInfo(NamedTuple):
+    """The relative Jacobian of the dynamics, and the Jacobian of the branch's own equations."""
+
+    dynamics: Float[AnyArray, "species species"]
+    equations: Float[AnyArray, "species unknowns"]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class EquilibriumCurve:
+    """A `Curve` in the species' coordinates and then that of a `Control` or a `Ray`."""
+
+    model: Model
+    control: Any
+    face: Face
+
+    def linearise(self, z: Vector, anchor: Vector) -> tuple[Array, Array, Array]:
+        residual, jacobian, _ = by_autodiff(
+            lambda z: self.face.residual(self.control.apply(self.model, z[-1]), z[:-1])
+        )(z)
+        return residual, jacobian, jacobian
+
+    def describe(self, z: Vector, extras: Array) -> EquilibriumInfo:
+        model = self.control.apply(self.model, z[-1])
+        return EquilibriumInfo(self.face.relative_jacobian(model, z[:-1]), extras)
+
+    def restraint(self, z: Vector, tangent: Vector) -> tuple[Array, Array]:
+        return jnp.array(jnp.inf), jnp.array(False)
+
+
+def closed_species(
+    model: Model, control: Control | Ray, usual: np.ndarray
+) -> Bool[np.ndarray, " species"]:
+    """The species with no inflow: by the form of their equation, or else wherever it is tried."""
+    others = ~np.eye(len(usual), dtype=bool)
+    return np.array(
+        [
+            known or holds_face(model, control, usual, rest)
+            for known, rest in zip(model.factored, others, strict=True)
+        ]
+    )
+
+
+def holds_face(
+    model: Model, control: Control | Ray, usual: np.ndarray, present: np.ndarray
+) -> bool:
+    """Whether nothing flows into the absent species, at scattered states and parameter values."""
+    rng = np.random.default_rng(0)
+    states = usual * rng.lognormal(0, 3, (16, len(usual))) * present
+    rates = np.asarray(_fields(model, control, states, rng.uniform(size=16)))
+    return not (np.abs(rates[:, ~present]) > 0).any()
+
+
+@jax.jit
+def _fields(model: Model, control: Control | Ray, states: AnyArray, places: AnyArray) -> Array:
+    return jax.vmap(lambda x, u: field(control.apply(model, u), 0.0, x))(states, places)

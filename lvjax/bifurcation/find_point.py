@@ -1,0 +1,249 @@
+"""Hopf points and folds from a rough guess: gradient descent along the branch, then Newton."""
+
+import enum
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+from jaxtyping import Array, Int
+
+from lvjax.analysis.faces import inflow_to_absent
+from lvjax.analysis.newton import by_autodiff, newton, shortest_solution
+from lvjax.bifurcation.arclength import Vector
+from lvjax.bifurcation.control import Drift, scalar_address
+from lvjax.bifurcation.defining import Defining, block_eigenvalues, least_damped_pair
+from lvjax.bifurcation.equilibrium_curve import Face
+from lvjax.bifurcation.point import Point
+from lvjax.errors import ComputationError, InputError
+from lvjax.integrate.options import check_state
+from lvjax.models.arrays import AnyArray, concrete
+from lvjax.models.model import Model, State, require_autonomous
+from lvjax.models.parameters import Address
+
+# Steps are about a tenth of an e-fold along the branch.
+_OPTIMIZER = optax.adam(0.012, b1=0.5, b2=0.6, eps=1e-30)
+_STEPS = 120
+# After the descent itself, each way along the branch is walked, also past one false candidate.
+_WAYS = (0, 1, 1, -1, -1)
+
+
+class _Outcome(enum.IntEnum):
+    """From the least informative to the most."""
+
+    NO_EQUILIBRIUM = 0
+    NOT_FOUND = 1
+    OUT_OF_RANGE = 2
+    BRANCH_POINT = 3
+    NEUTRAL_SADDLE = 4
+    DEGENERATE = 5
+    FOUND = 6
+
+
+_REASONS = {
+    _Outcome.NO_EQUILIBRIUM: "no equilibrium was found near x0",
+    _Outcome.NOT_FOUND: "none lies on the stretch of the branch that was searched",
+    _Outcome.OUT_OF_RANGE: "the one that was found breaks the parameter's constraint",
+    _Outcome.BRANCH_POINT: "the singular point that was found is a branch point, not a fold",
+    _Outcome.NEUTRAL_SADDLE: "the point of zero trace that was found is a neutral saddle",
+    _Outcome.DEGENERATE: "the eigenvalues do not cross the axis, as in a family of centres",
+    _Outcome.FOUND: "ok",
+}
+
+
+class SoughtPoint(Point):
+    """A `Point` from a search. Where `ok` is false its numbers are NaN and `status` says why."""
+
+    _outcome: Int[AnyArray, ""] = eqx.field(default=0)
+
+    @property
+    def status(self) -> Any:
+        """ "ok", or why no point was found; under `vmap`, an array of those."""
+        reasons = np.array([_REASONS[outcome] for outcome in _Outcome])[np.asarray(self._outcome)]
+        return reasons if reasons.ndim else str(reasons)
+
+    def __repr__(self) -> str:
+        ok = concrete(self.ok)
+        failed = ok is not None and ok.ndim == 0 and not ok
+        return f"No {self.kind} point was found: {self.status}." if failed else super().__repr__()
+
+
+def find_hopf(model: Model, parameter: str, x0: Any, *, throw: bool = True) -> SoughtPoint:
+    """The Hopf point near the model's own value of `parameter` and the rough state `x0`.
+
+    It works under `jit` and `vmap`, and `.value` is differentiable in all other parameters.
+    Species that are zero in `x0` stay absent, unless they have an inflow.
+
+    Args:
+        throw: Whether finding none raises. Under `jit` or `vmap` it never does: read `.ok`.
+    """
+    return _find("hopf", model, parameter, x0, throw)
+
+
+def find_fold(model: Model, parameter: str, x0: Any, *, throw: bool = True) -> SoughtPoint:
+    """The fold (saddle-node) near the model's own value of `parameter`; see `find_hopf`."""
+    return _find("fold", model, parameter, x0, throw)
+
+
+def _find(kind: str, model: Model, parameter: str, x0: Any, throw: bool) -> SoughtPoint:
+    require_autonomous(model, f"find_{kind}")
+    if kind == "hopf" and len(model.species) < 2:
+        raise InputError("A Hopf point needs at least two species.")
+    point = _search(model, check_state(model, x0, "x0"), scalar_address(model, parameter), kind)
+    if throw and (ok := concrete(point.ok)) is not None and not ok:
+        raise ComputationError(
+            f"No {kind} point was found in {parameter}: {point.status}. That does not prove that "
+            "there is none: try another start, or lvjax.diagram. With throw=False, .ok is false."
+        )
+    return point
+
+
+class _Walk(NamedTuple):
+    """A place on the branch: the face's coordinates and then the parameter's."""
+
+    y: Vector
+    tangent: Vector
+    test: Array
+    slope: Array
+
+
+@eqx.filter_jit
+def _search(model: Model, x0: State, address: Address, kind: str) -> SoughtPoint:
+    frozen, x0 = lax.stop_gradient((model, x0))
+    fed = inflow_to_absent(frozen, x0) > 0
+    face, z = Face.logarithmic(
+        jnp.where(fed, 0.1 * jnp.where(x0.any(), x0.max(), 1), x0), (x0 > 0) | fed
+    )
+    drift, u = Drift.around(frozen, address)
+
+    def residual(y: Vector) -> Vector:
+        return face.residual(drift.apply(frozen, y[-1]), y[:-1])
+
+    def test(y: Vector, heading: Vector) -> tuple[Array, Vector]:
+        rows = _row_scaled(jax.jacfwd(residual)(y))
+        tangent = jnp.linalg.solve(jnp.vstack([rows, heading]), jnp.zeros_like(y).at[-1].set(1))
+        tangent /= jnp.linalg.norm(tangent)
+        if kind == "fold":
+            return tangent[-1], tangent
+        jacobian = face.relative_jacobian(drift.apply(frozen, y[-1]), y[:-1])
+        return least_damped_pair(block_eigenvalues(jacobian, face.present))[0], tangent
+
+    @jax.jit
+    def stand(y: Vector, heading: Vector) -> _Walk:
+        value, push, tangent = jax.linearize(lambda y: test(y, heading), y, has_aux=True)
+        return _Walk(y, tangent, value, push(tangent))
+
+    @jax.jit
+    def refine(walk: _Walk) -> tuple[Defining, Vector, Array]:
+        system, unknowns = Defining.near(kind, drift.apply(frozen, walk.y[-1]), face, walk.y[:-1])
+        root, converged = system.solve(lambda u: drift.apply(frozen, u), unknowns, walk.y[-1])
+        y = jnp.append(root[: len(z)], root[-1])
+        least = jnp.linalg.svd(
+            jnp.nan_to_num(_row_scaled(jax.jacfwd(residual)(jnp.where(converged, y, walk.y)))),
+            compute_uv=False,
+        )[-1]
+        small = jnp.finfo(y.dtype).eps ** 0.4
+        positive = model.parameter_specs[address.name].constraint != "real"
+        checks = {
+            _Outcome.DEGENERATE: (jnp.abs(walk.test) < small)
+            & (jnp.abs(walk.slope) < small)
+            & (kind == "hopf"),
+            _Outcome.NOT_FOUND: ~converged | (face.present & (y[:-1] < 0.3)).any(),
+            _Outcome.OUT_OF_RANGE: positive & (drift.value(y[-1]) < 0),
+            _Outcome.BRANCH_POINT: (least < small) & (kind == "fold"),
+            _Outcome.NEUTRAL_SADDLE: (system.split(root)[2] < small) & (kind == "hopf"),
+        }
+        return (
+            system,
+            root,
+            jnp.select(list(checks.values()), [*map(int, checks)], int(_Outcome.FOUND)),
+        )
+
+    landed = newton(
+        by_autodiff(residual),
+        jnp.append(z, u),
+        iterations=60,
+        tolerance=1e-5,
+        longest=0.1,
+        singular=True,
+    )
+    rows = _row_scaled(landed.jacobian)
+    on_branch = (
+        landed.converged
+        & (jnp.abs(residual(landed.z)) <= 1e-4 * jnp.abs(landed.jacobian).max(axis=1)).all()
+    )
+    origin = stand(landed.z, jnp.linalg.svd(jnp.nan_to_num(rows))[2][-1])
+
+    def attempt(state: tuple) -> tuple:
+        number, walk, best = state
+        way = jnp.array(_WAYS)[number]
+        walk = jax.tree.map(
+            lambda a, b: jnp.where(way == jnp.array(_WAYS)[number - 1], a, b), walk, origin
+        )
+        walk = _walk(walk, way, residual, stand)
+        found = refine(walk)
+        return (
+            number + 1,
+            walk,
+            jax.tree.map(lambda a, b: jnp.where(found[2] > best[2], a, b), found, best),
+        )
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(refine, origin))
+    _, _, (system, root, outcome) = lax.while_loop(
+        lambda state: on_branch & (state[0] < len(_WAYS)) & (state[2][2] < _Outcome.DEGENERATE),
+        attempt,
+        (0, origin, blank),
+    )
+    return _result(model, drift, system, root, outcome, kind)
+
+
+def _walk(start: _Walk, way: Array, residual: Callable, stand: Callable) -> _Walk:
+    """Descend the squared test along the branch, or go one `way`, until the test changes sign."""
+
+    def step(state: tuple) -> tuple:
+        walk, memory, count, _ = state
+        update, memory = _OPTIMIZER.update(
+            jnp.where(way == 0, walk.test * walk.slope, -way), memory
+        )
+        y = walk.y + update * walk.tangent
+        y = lax.fori_loop(
+            0, 2, lambda _, y: y - shortest_solution(*by_autodiff(residual)(y)[1::-1]), y
+        )
+        new = stand(y, walk.tangent)
+        sound = jnp.isfinite(new.test + new.slope)
+        new = jax.tree.map(lambda a, b: jnp.where(sound, a, b), new, walk)
+        return new, memory, count + 1, sound & (new.test * walk.test > 0)
+
+    state = start, _OPTIMIZER.init(jnp.zeros_like(start.test)), 0, jnp.array(True)
+    return lax.while_loop(lambda state: state[3] & (state[2] < _STEPS), step, state)[0]
+
+
+def _result(
+    model: Model, drift: Drift, system: Defining, root: Vector, outcome: Array, kind: str
+) -> SoughtPoint:
+    ok = outcome == _Outcome.FOUND
+    # A failed search must add nothing, not even NaN, to a gradient that it shares with others.
+    model = jax.tree.map(lambda leaf: jnp.where(ok, leaf, lax.stop_gradient(leaf)), model)
+    root = system.tracked(lambda u: drift.apply(model, u), root)
+    numbers = {"value": drift.value(root[-1]), "x": system.face.abundance(system.split(root)[0])}
+    if kind == "hopf":
+        frequency, coefficient, share = system.oscillation(drift.apply(model, root[-1]), root[:-1])
+        coefficient = jnp.where(jnp.abs(share) < jnp.finfo(share.dtype).eps ** 0.55, 0, coefficient)
+        numbers |= {
+            "frequency": frequency,
+            "period": 2 * math.pi / frequency,
+            "lyapunov_coefficient": coefficient,
+        }
+    numbers = {name: jnp.where(ok, number, jnp.nan) for name, number in numbers.items()}
+    there = drift.apply(model, jnp.where(ok, root[-1], jnp.nan))
+    return SoughtPoint(kind, (str(drift.address),), there, ok=ok, _outcome=outcome, **numbers)
+
+
+def _row_scaled(matrix: Array) -> Array:
+    sizes = lax.stop_gradient(jnp.abs(matrix).max(axis=1, keepdims=True))
+    return matrix / jnp.where(sizes > 0, sizes, 1)

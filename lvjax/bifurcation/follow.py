@@ -1,0 +1,270 @@
+"""Curves of folds and Hopf points in two parameters."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from lvjax.analysis.jacobian import field
+from lvjax.analysis.newton import by_autodiff
+from lvjax.analysis.normal_form import multilinear
+from lvjax.analysis.units import natural_units
+from lvjax.bifurcation.arclength import Sample, Stop, Vector
+from lvjax.bifurcation.control import Control, Drift, same_values, scalar_address, with_value
+from lvjax.bifurcation.defining import Defining
+from lvjax.bifurcation.equilibrium_branch import (
+    MAX_STEP,
+    checked_control,
+    checked_step,
+    end_of,
+    own_coordinate,
+)
+from lvjax.bifurcation.equilibrium_curve import Face, closed_species
+from lvjax.bifurcation.path import Path, with_events
+from lvjax.bifurcation.point import Point, format_points
+from lvjax.errors import ComputationError, InputError
+from lvjax.models.arrays import AnyArray
+from lvjax.models.model import Model
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# The first parameter is followed over this share of `Drift`'s coordinate: a factor of 3,000.
+_DRIFT = 1.0
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class BifurcationCurve:
+    """Folds or Hopf points in two parameters, in order along their curve.
+
+    Attributes:
+        parameters: The point's own parameter, then the one that was freed; `values` has both.
+        points: Its "cusp", "bogdanov_takens" and "generalized_hopf" points.
+        ends: Why it ends at each side: as for a branch, or in a "bogdanov_takens" point.
+    """
+
+    kind: str
+    parameters: tuple[str, str]
+    species: tuple[str, ...]
+    values: Float[np.ndarray, "samples 2"]
+    xs: Float[np.ndarray, "samples species"]
+    frequencies: Float[np.ndarray, " samples"]
+    lyapunov_coefficients: Float[np.ndarray, " samples"]
+    points: tuple[Point, ...]
+    ends: tuple[str, str]
+    notes: tuple[str, ...]
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """One row a sample."""
+        import pandas as pd
+
+        numbers = np.column_stack(
+            [self.values, self.xs, self.frequencies, self.lyapunov_coefficients]
+        )
+        return pd.DataFrame(
+            numbers, columns=[*self.parameters, *self.species, "frequency", "lyapunov_coefficient"]
+        )
+
+    def __repr__(self) -> str:
+        first, last = (
+            f"({self.values[i, 0]:.6g}, {self.values[i, 1]:.6g}), {self.ends[i]}" for i in (0, -1)
+        )
+        heading = (
+            f"{self.kind.capitalize()} curve in ({', '.join(self.parameters)}) from {first}, to "
+            f"{last}"
+        )
+        return "\n".join([heading, format_points(self.points), *self.notes])
+
+
+class _FoldInfo(NamedTuple):
+    matrix: AnyArray
+    curvature: AnyArray
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _TwoParameterCurve:
+    """A `Curve` in the defining system's unknowns, then the drift, then the control."""
+
+    model: Model
+    drift: Drift
+    control: Control
+    system: Defining
+
+    def model_at(self, z: Any) -> Model:
+        return self.control.apply(self.drift.apply(self.model, z[-2]), z[-1])
+
+    def linearise(self, z: Vector, anchor: Vector) -> tuple[Array, Array, None]:
+        gauge = self.system.gauge(self.model_at(anchor), anchor[:-2])
+        return by_autodiff(lambda z: self.system.residual(self.model_at(z), z[:-2], gauge))(z)
+
+    def describe(self, z: Vector, extras: None) -> Any:
+        model, face = self.model_at(z), self.system.face
+        if self.system.oscillates:
+            return self.system.oscillation(model, z[:-2])
+        coordinates, v, _ = self.system.split(z)
+        x = face.abundance(coordinates)
+        sizes = jnp.abs(x) + face.unit
+        curvature = multilinear(lambda x: field(model, 0.0, x), x, v * sizes, v * sizes).real
+        return _FoldInfo(
+            self.system.matrix(model, coordinates), curvature / (sizes * self.system.rate)
+        )
+
+    def restraint(self, z: Vector, tangent: Vector) -> tuple[Array, Array]:
+        return jnp.array(jnp.inf), jnp.array(False)
+
+
+def follow(
+    model: Model, point: Point, parameter: str, span: Any, *, max_step: float = MAX_STEP
+) -> BifurcationCurve:
+    """Follow a fold or Hopf point as a second parameter runs over a range.
+
+    The point's own parameter is free, within its constraint and a factor of about 3,000.
+
+    Args:
+        model: The model that the point was found in.
+        span: The two ends of the second parameter's range, around the model's own value.
+    """
+    control = checked_control(model, parameter, span, "follow")
+    if (
+        not isinstance(point, Point)
+        or point.kind not in ("fold", "hopf")
+        or np.ndim(point.value)
+        or not point.ok
+    ):
+        raise InputError("follow needs one fold or Hopf point that was found.")
+    address = scalar_address(model, point.varied[0])
+    if address == control.address:
+        raise InputError(f"The point was found in {address}; follow needs a second parameter.")
+    model, x = with_value(model, address, np.float64(point.value)), np.asarray(point.x, float)
+    if not same_values(model, point.model):
+        raise InputError("The point was found in a model with other values: pass point.model.")
+
+    usual = np.where(x > 0, x, natural_units(model).abundance)
+    face = Face.of(usual, x > 0, closed_species(model, control, usual))
+    drift, u = jax.device_get(Drift.around(model, address, to_zero=True))
+    system, unknowns = jax.device_get(_near(point.kind, model, face, face.coordinates(x)))
+    curve = _TwoParameterCurve(model, drift, control, system)
+    start = np.append(unknowns, [u, own_coordinate(model, control)])
+
+    limits, count = face.box(2, checked_step(max_step)), len(x)
+    signed = drift.logarithmic or model.parameter_specs[address.name].constraint == "real"
+    lower = np.concatenate(
+        [
+            limits.lower[:count],
+            np.full(count, -np.inf),
+            [0] * system.oscillates,
+            [-_DRIFT - abs(u) if signed else 0, 0],
+        ]
+    )
+    upper = np.concatenate(
+        [limits.upper[:count], np.full(len(unknowns) - count, np.inf), [abs(u) + _DRIFT, 1]]
+    )
+    limits = limits._replace(lower=lower, upper=upper, careful=np.array(False))
+    paths = (
+        Path.trace(curve, start, direction, limits) for direction in np.eye(len(start))[[-1, -2]]
+    )
+    path = next((path for path in paths if path is not None and len(path) > 1), None)
+    if path is None:
+        raise ComputationError(
+            f"The {point.kind} point is degenerate in {address} and {parameter}: no curve leaves "
+            "it."
+        )
+    return _result(point.kind, path, curve)
+
+
+_near = jax.jit(Defining.near, static_argnums=0)
+
+
+def _result(kind: str, path: Path, curve: _TwoParameterCurve) -> BifurcationCurve:
+    system, lost = curve.system, list[Sample]()
+    ends = _end(path, 0, curve), _end(path, -1, curve)
+    events = list(_events(path, system, lost))
+    samples, _ = with_events(path.samples, [(place, path.at(place)) for _, place in events])
+    events += [
+        (end, place)
+        for end, place in zip(ends, (0, len(path) - 1), strict=True)
+        if end == "bogdanov_takens"
+    ]
+    names = str(curve.drift.address), str(curve.control.address)
+
+    def states(z: np.ndarray) -> np.ndarray:
+        return np.maximum(system.face.abundance(system.split(z)[0]), 0)
+
+    def point(kind: str, sample: Sample) -> Point:
+        numbers = {}
+        if kind == "generalized_hopf":
+            numbers = {
+                "frequency": float(sample.info[0]),
+                "period": 2 * np.pi / sample.info[0],
+                "lyapunov_coefficient": 0.0,
+            }
+        return Point(
+            kind,
+            names,
+            curve.model_at(sample.z),
+            float(curve.drift.value(sample.z[-2])),
+            states(sample.z),
+            **numbers,
+        )
+
+    frequencies, coefficients = (
+        samples.info[:2] if system.oscillates else np.full((2, len(samples.z)), np.nan)
+    )
+    return BifurcationCurve(
+        kind=kind,
+        parameters=names,
+        species=curve.model.species,
+        values=np.column_stack(
+            [curve.drift.value(samples.z[:, -2]), curve.control.value(samples.z[:, -1])]
+        ),
+        xs=states(samples.z),
+        frequencies=frequencies,
+        lyapunov_coefficients=coefficients,
+        points=tuple(
+            point(kind, path.at(place)) for kind, place in sorted(events, key=lambda e: e[1])
+        ),
+        ends=ends,
+        notes=tuple(
+            f"A point near {names[1]} = {curve.control.value(s.z[-1]):.6g} could not be located."
+            for s in lost
+        ),
+    )
+
+
+def _events(path: Path, system: Defining, lost: list[Sample]) -> Iterator[tuple[str, float]]:
+    def tests(sample: Sample) -> np.ndarray:
+        if system.oscillates:
+            values = np.asarray(sample.info[2])[..., None]
+        else:
+            # A row of the adjugate: the left null vector, with a sign that follows the curve.
+            v = system.split(sample.z)[1]
+            left, _, right = np.linalg.svd(np.nan_to_num(sample.info.matrix))
+            sign = (
+                np.linalg.det(left) * np.linalg.det(right) * np.sum(right[..., -1, :] * v, axis=-1)
+            )
+            against = np.stack([sample.info.curvature, v], axis=-1)
+            values = sign[..., None] * np.sum(left[..., -1:] * against, axis=-2)
+        return np.where((np.abs(values) > 1e-9) | (values.ndim == 1), values, 0)
+
+    kinds = ["generalized_hopf"] if system.oscillates else ["cusp", "bogdanov_takens"]
+    poles: list[Sample] = []
+    for place, number in path.zeros(tests, poles if system.oscillates else lost):
+        # The Lyapunov coefficient also changes sign through a pole, where an eigenvalue is zero.
+        if abs(tests(path.at(place))[number]) < 1e-6:
+            yield kinds[number], place
+    lost += [sample for sample in poles if abs(sample.info[2]) < 0.5]
+
+
+def _end(path: Path, side: int, curve: _TwoParameterCurve) -> str:
+    z, limits = path.samples.z[side], path.limits
+    if path.stops[side] == Stop.BOUND and z[-1] not in (0, 1):
+        if curve.system.oscillates and z[-3] == 0:
+            return "bogdanov_takens"
+        if z[-2] in (limits.lower[-2], limits.upper[-2]):
+            return "range" if z[-2] == 0 else "unbounded"
+    return end_of(path, side, curve.system.face)

@@ -1,0 +1,252 @@
+"""A traced curve, on which any point can be recomputed and any event located."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.optimize
+from jaxtyping import Float
+
+from lvjax.bifurcation.arclength import CAPACITY, Curve, Limits, Sample, Stop, advance
+
+MAX_POINTS = 20 * CAPACITY
+"""The most points in each direction of one curve."""
+
+_FIRST_STEP = 1e-3
+
+Test = Callable[[Sample], Float[np.ndarray, "... tests"]]
+"""Test functions of one sample, or of many along a first axis. Exactly zero means "no sign"."""
+
+
+class Lost(Exception):
+    """A point between two samples could not be corrected."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Path:
+    """Samples in order along a curve, and why each end stopped (RUNNING: at `MAX_POINTS`).
+
+    A place on the path is a real number: sample i is at place i.
+    """
+
+    curve: Curve
+    limits: Limits
+    samples: Sample
+    stops: tuple[Stop, Stop]
+    _corrected: dict[float, Sample | None] = dataclasses.field(default_factory=dict, repr=False)
+
+    @classmethod
+    def trace(
+        cls,
+        curve: Curve,
+        z: np.ndarray,
+        direction: np.ndarray,
+        limits: Limits,
+        *,
+        both_ways: bool = True,
+    ) -> "Path | None":
+        """The curve through the point near `z` across `direction`; None if there is none."""
+        forward, stop = _follow(curve, z, direction, limits)
+        if not len(forward.z):
+            return None
+        if stop == Stop.CLOSED:
+            ring = jax.tree.map(lambda leaf: np.concatenate([leaf[:-1], leaf[:1]]), forward)
+            return cls(curve, limits, ring, (stop, stop))
+        if not both_ways:
+            return cls(curve, limits, forward, (Stop.FINISHED, stop))
+        back, back_stop = _follow(curve, forward.z[0], -forward.tangent[0], limits)
+        back = back._replace(tangent=-back.tangent, orientation=-back.orientation)
+        samples = jax.tree.map(lambda a, b: np.concatenate([a[:0:-1], b]), back, forward)
+        # A start on the side of the box lands there again at once.
+        distinct = np.append(True, np.abs(np.diff(samples.z, axis=0)).max(axis=1) > 1e-12)
+        return cls(
+            curve, limits, jax.tree.map(lambda leaf: leaf[distinct], samples), (back_stop, stop)
+        )
+
+    def __len__(self) -> int:
+        return len(self.samples.z)
+
+    def interpolate(self, places: Any) -> Float[np.ndarray, "... unknowns"]:
+        """Cubic estimates of the curve between its samples."""
+        z, tangent = self.samples.z, self.samples.tangent
+        i = np.clip(np.floor(places).astype(int), 0, max(len(self) - 2, 0))
+        j, u = np.minimum(i + 1, len(self) - 1), np.asarray(places - i)[..., None]
+        chord = z[j] - z[i]
+        length = np.linalg.norm(chord, axis=-1, keepdims=True)
+        swing = (1 - u) * (length * tangent[i] - chord) - u * (length * tangent[j] - chord)
+        return z[i] + u * chord + u * (1 - u) * swing
+
+    def at(self, place: float) -> Sample:
+        """The exact point at a place."""
+        if place == int(place):
+            return jax.tree.map(lambda leaf: leaf[int(place)], self.samples)
+        if place not in self._corrected:
+            i = min(max(int(place), 0), len(self) - 2)
+            chord = self.samples.z[i + 1] - self.samples.z[i]
+            self._corrected[place] = self.correct(
+                self.interpolate(place), chord / np.linalg.norm(chord)
+            )
+        if (found := self._corrected[place]) is None:
+            raise Lost
+        return found
+
+    def correct(self, z: np.ndarray, direction: np.ndarray) -> Sample | None:
+        """The point of the curve near `z`, across `direction`."""
+        # Test functions come from the iterate before the last, so that one has to be exact too.
+        for tightening in 0.01, 1:
+            limits = self.limits._replace(tolerance=np.asarray(tightening * self.limits.tolerance))
+            stretch = advance(self.curve, z, direction, z, np.array(0.0), np.array(1), limits)
+            if np.asarray(stretch.count):
+                return jax.tree.map(lambda leaf: np.asarray(leaf)[0], stretch.samples)
+        return None
+
+    def polished(self, chosen: np.ndarray) -> "Path":
+        """The path with what is kept for some samples computed again, at their final places."""
+        info = jax.tree.map(np.array, self.samples.info)
+        for i in np.flatnonzero(chosen):
+            if (better := self.correct(self.samples.z[i], self.samples.tangent[i])) is not None:
+                for leaf, new in zip(
+                    jax.tree.leaves(info), jax.tree.leaves(better.info), strict=True
+                ):
+                    leaf[i] = new
+        return Path(self.curve, self.limits, self.samples._replace(info=info), self.stops)
+
+    def passes_through(self, z: np.ndarray, radius: float = 1e-4) -> bool:
+        """Whether `z` lies on the path."""
+        points = self._dense
+        chords = np.diff(points, axis=0)
+        along = np.sum((z - points[:-1]) * chords, axis=1) / np.maximum(
+            np.sum(chords**2, axis=1), 1e-300
+        )
+        nearest = points[:-1] + np.clip(along, 0, 1)[:, None] * chords
+        return bool(np.linalg.norm(nearest - z, axis=1).min() < radius)
+
+    def zeros(
+        self, test: Test, lost: list[Sample], *, exact: bool = True, skip_repeats: bool = False
+    ) -> Iterator[tuple[float, int]]:
+        """The place and the number of the test, for each change of sign along the path.
+
+        Where a test dips towards zero between samples, its extreme is sought, which separates two
+        changes that fall within one step. A change that cannot be located adds a sample near it to
+        `lost`. With `exact` false, places are only interpolated. `skip_repeats` passes over a
+        test that equals the one before, as for a conjugate pair.
+        """
+        table = test(self.samples)
+        for number, values in enumerate(table.T):
+            if (
+                skip_repeats
+                and number
+                and np.array_equal(values, table[:, number - 1], equal_nan=True)
+            ):
+                continue
+
+            def value(place: float, number: int = number) -> float:
+                return float(test(self.at(place))[number])
+
+            for low, high in self._brackets(values, value):
+                try:
+                    if exact:
+                        yield scipy.optimize.brentq(value, low, high, xtol=1e-10), number
+                    else:
+                        yield low + (high - low) * value(low) / (value(low) - value(high)), number
+                except (Lost, ValueError):
+                    lost.append(self.at(round(low)))
+
+    def _brackets(
+        self, values: np.ndarray, value: Callable[[float], float]
+    ) -> list[tuple[float, float]]:
+        signed = np.flatnonzero((values != 0) & np.isfinite(values))
+        changes = (np.sign(values[signed[1:]]) != np.sign(values[signed[:-1]])) & (
+            np.diff(signed) <= 3
+        )
+        brackets = list(
+            zip(signed[:-1][changes].tolist(), signed[1:][changes].tolist(), strict=True)
+        )
+        if len(values) < 3:
+            return brackets
+
+        # A parabola through three samples, or half as deep again, must come near zero.
+        sizes, places = np.abs(values), self._lengths
+        with np.errstate(all="ignore"):
+            slopes = np.diff(values) / np.diff(places)
+            bends = np.pad(np.diff(slopes) / (places[2:] - places[:-2]), 1, mode="edge") * np.sign(
+                values
+            )
+        gaps, around = np.pad(np.diff(places), 1), np.pad(sizes, 1, constant_values=np.inf)
+        lowest = (sizes <= around[:-2]) & (sizes < around[2:]) & (sizes > 0)
+        for i in np.flatnonzero(
+            lowest & (sizes < bends * np.maximum(gaps[:-1], gaps[1:]) ** 2)
+        ).tolist():
+            low, high, sign = max(i - 1, 0), min(i + 1, len(values) - 1), np.sign(values[i])
+            if (np.sign(values[low : high + 1]) != sign).any():
+                continue
+            try:
+                dip = scipy.optimize.minimize_scalar(
+                    lambda place, sign=sign: sign * value(place),
+                    bounds=(low, high),
+                    options={"xatol": 1e-7, "maxiter": 40},
+                )
+            except Lost:
+                continue
+            if dip.fun < 0:
+                brackets += [(low, dip.x), (dip.x, high)]
+        return brackets
+
+    @functools.cached_property
+    def _lengths(self) -> Float[np.ndarray, " samples"]:
+        return np.append(0, np.cumsum(np.linalg.norm(np.diff(self.samples.z, axis=0), axis=1)))
+
+    @functools.cached_property
+    def _dense(self) -> Float[np.ndarray, "points unknowns"]:
+        return self.interpolate(np.linspace(0, len(self) - 1, 8 * len(self) - 6))
+
+
+def places_at(path: Path, u: float) -> list[float]:
+    """The places at which the path's last coordinate is `u`."""
+    offsets = path.samples.z[:, -1] - u
+    ends = [float(i) for i in {0, len(path) - 1} if abs(offsets[i]) < 1e-13]
+    inner = [place for place, _ in path.zeros(lambda sample: sample.z[..., -1:] - u, [])]
+    return sorted(ends + [place for place in inner if all(abs(place - end) > 1e-6 for end in ends)])
+
+
+def with_events(samples: Sample, events: list[tuple[float, Sample]]) -> tuple[Sample, np.ndarray]:
+    """The samples with those of some events inserted at their places, and which are the events."""
+    if not events:
+        return samples, np.zeros(len(samples.z), bool)
+    order = np.argsort(
+        np.append(np.arange(len(samples.z)), [place for place, _ in events]), kind="stable"
+    )
+    merged = jax.tree.map(
+        lambda all, *new: np.concatenate([all, new])[order], samples, *(s for _, s in events)
+    )
+    return merged, order >= len(samples.z)
+
+
+def _follow(
+    curve: Curve, z: np.ndarray, direction: np.ndarray, limits: Limits
+) -> tuple[Sample, Stop]:
+    parts: list[Sample] = []
+    origin, step = z, np.array(_FIRST_STEP)
+    for _ in range(MAX_POINTS // CAPACITY):
+        stretch = jax.tree.map(
+            np.asarray, advance(curve, z, direction, origin, step, np.array(CAPACITY), limits)
+        )
+        kept = slice(1 if parts else 0, int(stretch.count))
+        parts.append(jax.tree.map(lambda leaf, kept=kept: leaf[kept], stretch.samples))
+        if stretch.stop != Stop.RUNNING:
+            break
+        z, direction, step, origin = (
+            parts[-1].z[-1],
+            parts[-1].tangent[-1],
+            stretch.step,
+            parts[0].z[0],
+        )
+    joined = (
+        parts[0]
+        if len(parts) == 1
+        else jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+    )
+    return joined, Stop(int(stretch.stop))

@@ -1,0 +1,96 @@
+"""A bifurcation point."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Bool, Float
+
+from lvjax.display import format_table
+from lvjax.models.arrays import AnyArray, is_traced
+from lvjax.models.model import Model
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Point(eqx.Module):
+    """A parameter value at which the dynamics change. Numbers that do not apply are NaN.
+
+    Attributes:
+        kind: Of equilibria, "fold", "branch" or "hopf"; of cycles, "cycle_fold", "period_doubling",
+            "cycle_branch" or "torus"; in two parameters, "cusp", "bogdanov_takens" or
+            "generalized_hopf".
+        varied: The parameters that were varied; `value` is that of the first.
+        model: The model at the point.
+        x: The equilibrium, or one state on the cycle.
+        frequency: At a Hopf point, the angular frequency of the cycles that are born.
+        lyapunov_coefficient: At a Hopf point, the first one, in Kuznetsov's scaling with a unit
+            eigenvector. Negative is supercritical.
+    """
+
+    kind: str = eqx.field(static=True)
+    varied: tuple[str, ...] = eqx.field(static=True)
+    model: Model
+    value: Float[AnyArray, ""]
+    x: Float[AnyArray, " species"]
+    ok: Bool[AnyArray, ""] = True
+    frequency: Float[AnyArray, ""] = math.nan
+    period: Float[AnyArray, ""] = math.nan
+    lyapunov_coefficient: Float[AnyArray, ""] = math.nan
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The value of each varied parameter."""
+        return {name: np.asarray(self.model.get(name))[()] for name in self.varied}
+
+    @property
+    def description(self) -> str:
+        """The kind in words, with a Hopf point's criticality."""
+        if self.kind != "hopf" or np.isnan(self.lyapunov_coefficient):
+            return self.kind.replace("_", " ")
+        words = {-1: "supercritical", 0: "degenerate", 1: "subcritical"}
+        return f"{words[int(np.sign(self.lyapunov_coefficient))]} hopf"
+
+    def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self.value):
+            return f"Point({self.kind} in {', '.join(self.varied)}, shape {np.shape(self.value)})"
+        return format_points([self])
+
+
+def format_points(points: Sequence[Point]) -> str:
+    """A table of points of one model."""
+    if not points:
+        return "No bifurcation point was found."
+    species = points[0].model.species[:8]
+    rows = [
+        (
+            point.description,
+            *(f"{value:.10g}" for value in point.params.values()),
+            *np.asarray(point.x)[:8].tolist(),
+            "" if np.isnan(point.period) else float(point.period),
+        )
+        for point in points
+    ]
+    return format_table(["point", *points[0].varied, *species, "period"], rows)
+
+
+def points_to_pandas(
+    points: Sequence[Point], varied: Sequence[str], species: Sequence[str]
+) -> "pd.DataFrame":
+    """One row a point."""
+    import pandas as pd
+
+    numbers = ["frequency", "period", "lyapunov_coefficient"]
+    rows = [
+        (
+            p.kind,
+            *p.params.values(),
+            *np.asarray(p.x),
+            *(float(getattr(p, name)) for name in numbers),
+        )
+        for p in points
+    ]
+    return pd.DataFrame(rows, columns=["kind", *varied, *species, *numbers])

@@ -1,0 +1,163 @@
+"""Branches of equilibria and of cycles, and the diagram that they make."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float
+
+from lvjax.analysis.cycle import Cycle
+from lvjax.analysis.equilibrium import Equilibrium
+from lvjax.bifurcation.point import Point, format_points, points_to_pandas
+from lvjax.display import format_table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Row = Float[np.ndarray, " samples"]
+Table = Float[np.ndarray, "samples species"]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class _Branch:
+    """Samples in order along a branch, its bifurcation points among them.
+
+    Attributes:
+        values: The parameter's values.
+        stability: "stable", "unstable" or "neutral" at each; a bifurcation point is neutral,
+            unless it is unstable in another direction.
+        present: The species that are above zero.
+        ends: Why the first and the last sample end the branch.
+    """
+
+    parameter: str
+    species: tuple[str, ...]
+    present: tuple[str, ...]
+    values: Row
+    stability: np.ndarray
+    points: tuple[Point, ...]
+    ends: tuple[str, str]
+    notes: tuple[str, ...]
+
+    @property
+    def stable(self) -> Bool[np.ndarray, " samples"]:
+        return self.stability == "stable"
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __repr__(self) -> str:
+        return "\n".join([_format_branches([self]), format_points(self.points), *self.notes])
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Branch(_Branch):
+    """A curve of equilibria.
+
+    It ends at the "range", on a "boundary" where a species reaches zero, as "unbounded", as a
+    "closed" loop, with "no convergence", or after "too many points".
+    """
+
+    xs: Table
+    eigenvalues: Complex[np.ndarray, "samples species"]
+    _solve: Callable[[float], list[Equilibrium]]
+
+    def at(self, value: float) -> list[Equilibrium]:
+        """The branch's equilibria at one value of the parameter, solved for, not interpolated."""
+        return self._solve(value)
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """One row a sample."""
+        import pandas as pd
+
+        table = pd.DataFrame(
+            np.column_stack([self.values, self.xs]), columns=[self.parameter, *self.species]
+        )
+        facts = {"stability": self.stability, "largest_real_part": self.eigenvalues[:, 0].real}
+        return pd.concat([table, pd.DataFrame(facts)], axis=1)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class CycleBranch(_Branch):
+    """A curve of periodic orbits, from the Hopf point at which they are born.
+
+    It ends at the "range", in another "hopf" point, with a "diverging period", on a "boundary"
+    where a species fades out, with "no convergence", or after "too many points".
+
+    Attributes:
+        multipliers: By descending modulus, the trivial 1 among them.
+    """
+
+    periods: Row
+    least: Table
+    greatest: Table
+    multipliers: Complex[np.ndarray, "samples species"]
+    _solve: Callable[[float], list[Cycle]]
+
+    def at(self, value: float) -> list[Cycle]:
+        """The branch's cycles at one value of the parameter, solved for, not interpolated."""
+        return self._solve(value)
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """One row a cycle."""
+        import pandas as pd
+
+        extremes = [f"{word} {name}" for word in ("least", "greatest") for name in self.species]
+        numbers = np.column_stack([self.values, self.periods, self.least, self.greatest])
+        table = pd.DataFrame(numbers, columns=[self.parameter, "period", *extremes])
+        others = np.where(
+            np.cumsum(self.multipliers == 1, axis=1) * (self.multipliers == 1) == 1,
+            0,
+            self.multipliers,
+        )
+        facts = {"stability": self.stability, "largest_multiplier": np.abs(others).max(axis=1)}
+        return pd.concat([table, pd.DataFrame(facts)], axis=1)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Diagram:
+    """Everything found as one parameter runs over `span`. `points` are in order of value."""
+
+    parameter: str
+    span: tuple[float, float]
+    species: tuple[str, ...]
+    branches: tuple[Branch, ...]
+    cycles: tuple[CycleBranch, ...]
+    points: tuple[Point, ...]
+    notes: tuple[str, ...]
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """One row for each bifurcation point."""
+        return points_to_pandas(self.points, [self.parameter], self.species)
+
+    def tables(self) -> dict[str, "pd.DataFrame"]:
+        """The "points", the "equilibria" and the "cycles", the last two indexed by branch."""
+        import pandas as pd
+
+        tables = {"points": self.to_pandas()}
+        for name, branches in ("equilibria", self.branches), ("cycles", self.cycles):
+            if branches:
+                parts = {number: branch.to_pandas() for number, branch in enumerate(branches)}
+                tables[name] = pd.concat(parts, names=["branch", "sample"])
+        return tables
+
+    def __repr__(self) -> str:
+        heading = f"Diagram in {self.parameter} from {self.span[0]:g} to {self.span[1]:g}"
+        branches = _format_branches([*self.branches, *self.cycles])
+        return "\n".join([heading, format_points(self.points), "", branches, *self.notes])
+
+
+def _format_branches(branches: list) -> str:
+    rows = [
+        (
+            f"{'cycles' if isinstance(branch, CycleBranch) else 'equilibria'} of "
+            f"{', '.join(branch.present) or 'no species'}",
+            *(f"{branch.values[i]:.6g} ({branch.ends[i]})" for i in (0, -1)),
+            ", ".join(dict.fromkeys(word for word in branch.stability if word != "neutral"))
+            or "neutral",
+        )
+        for branch in branches[:40]
+    ]
+    more = f"\nand {len(branches) - 40} more branches" * (len(branches) > 40)
+    return format_table(["branch", "from", "to", "stability"], rows) + more

@@ -1,0 +1,192 @@
+"""A fit's uncertainty, carried through to a bifurcation point."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from lvjax.bifurcation.control import Drift, same_values, scalar_address, with_value
+from lvjax.bifurcation.defining import Defining
+from lvjax.bifurcation.equilibrium_curve import Face
+from lvjax.bifurcation.point import Point
+from lvjax.display import format_table
+from lvjax.errors import ComputationError, InputError
+from lvjax.models.arrays import AnyArray
+from lvjax.models.layout import Layout
+from lvjax.models.model import Model
+from lvjax.models.parameters import START, Address
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# A draw's parameters are approached in stages, so that Newton's method stays with the same point.
+_STAGES = 6
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Threshold:
+    """An interval for a bifurcation value, and for its `margin` over the parameter's own value.
+
+    Attributes:
+        interval: Of `value`, at `level`; `margin_interval` is that of `margin`.
+        missing: The share of draws in which the point was not found; they are left out.
+    """
+
+    kind: str
+    parameter: str
+    level: float
+    value: float
+    stderr: float
+    interval: tuple[float, float]
+    margin: float
+    margin_interval: tuple[float, float]
+    missing: float
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A row for the threshold and one for the margin."""
+        import pandas as pd
+
+        rows = [(self.value, *self.interval), (self.margin, *self.margin_interval)]
+        return pd.DataFrame(rows, ["threshold", "margin"], ["estimate", "low", "high"])
+
+    def __repr__(self) -> str:
+        header = [
+            f"{self.kind} in {self.parameter}",
+            "estimate",
+            f"{100 * self.level:g}% from",
+            "to",
+        ]
+        lines = [format_table(header, self.to_pandas().itertuples(), digits=4)]
+        if np.isinf(self.stderr):
+            lines.append("Warning: the threshold depends on what the data cannot determine.")
+        elif self.margin_interval[0] < 0 < self.margin_interval[1]:
+            lines.append("The data do not settle on which side of the threshold the system lies.")
+        if self.missing:
+            lines.append(
+                f"Warning: in {100 * self.missing:.2g}% of the draws the point was not found."
+            )
+        return "\n".join(lines)
+
+
+def threshold_interval(
+    source: Any, point: Point, *, level: float = 0.95, series: int | str = 0
+) -> Threshold:
+    """How well the data place a Hopf point, fold or invasion threshold of the fitted model.
+
+    Args:
+        source: A `Fit`, whose covariance is carried through to first order; or the result of
+            `bootstrap` or `sample`, in each of whose draws the point is found again.
+        point: A point of `fit.model`, from `find_hopf`, `find_fold` or `diagram`.
+        series: Whose model the point belongs to, where series differ.
+    """
+    fit = getattr(source, "fit", source)
+    if not hasattr(fit, "covariance") or not fit.ok:
+        raise InputError(
+            "threshold_interval needs a fit that converged, or a bootstrap or posterior of one."
+        )
+    if (
+        not isinstance(point, Point)
+        or point.kind not in ("hopf", "fold", "branch")
+        or np.ndim(point.value)
+        or not point.ok
+        or len(point.varied) > 1
+    ):
+        raise InputError(
+            "threshold_interval needs one Hopf, fold or branch point, in one parameter."
+        )
+    position, unknowns = fit._position(series), fit._design.problem.unknowns
+    model, half_width = fit.models[position], fit._quantile(level)
+    address, value = scalar_address(model, point.varied[0]), float(point.value)
+    there = with_value(model, address, np.float64(value))
+    if not same_values(there, point.model):
+        raise InputError("The point was not found in the fitted model: use fit.model.")
+    x, column = np.asarray(point.x), int(Layout(model).locate(str(address)))
+    row = unknowns.rows(fit.estimates)[position]
+
+    # The derivatives of the threshold and of the margin in each estimate.
+    places = unknowns.index[position][:, None] == np.arange(len(unknowns))
+    slopes = np.asarray(_slope(there, x, row, address, point.kind)) @ places
+    slopes = np.stack([slopes, slopes - places[column]])
+    if not np.isfinite(slopes).all():
+        raise ComputationError(
+            "The point is degenerate, so it does not move smoothly with the parameters."
+        )
+    errors = np.sqrt(np.sum(slopes @ fit.covariance * slopes, axis=1))
+    relative = np.abs(slopes * fit.estimates)
+    errors[
+        (relative[:, fit.undetermined] > 1e-6 * relative.max(axis=1, keepdims=True)).any(axis=1)
+    ] = np.inf
+    margin, missing = value - row[column], 0.0
+    ends = np.array([value, margin])[:, None] + half_width * errors[:, None] * np.array([-1, 1])
+    if model.parameter_specs[address.name].constraint != "real" and value > 0:
+        ends[0] = value * np.exp((ends[0] - value) / value)
+
+    if source is not fit:
+        rows = unknowns.rows(source.samples[list(fit.names)].to_numpy())[:, position]
+        found = np.asarray(_in_draws(there, x, row, rows, address, point.kind))
+        draws, missing = np.stack([found, found - rows[:, column]]), float(np.isnan(found).mean())
+        if missing > 0.5:
+            raise ComputationError(
+                f"The point was not found in {100 * missing:.0f}% of the draws: the data do not "
+                "show that it exists."
+            )
+        sampled = np.nanquantile(draws, [0.5 - level / 2, 0.5 + level / 2], axis=1).T
+        ends = np.where(np.isinf(errors)[:, None], ends, sampled)
+        errors = np.where(np.isinf(errors), np.inf, np.nanstd(draws, axis=1))
+    interval, margin_interval = ((float(low), float(high)) for low, high in ends)
+    return Threshold(
+        point.kind,
+        str(address),
+        level,
+        value,
+        float(errors[0]),
+        interval,
+        float(margin),
+        margin_interval,
+        missing,
+    )
+
+
+def _set_up(
+    model: Model, x: Array, address: Address, kind: str
+) -> tuple[Defining, Drift, Array, Any]:
+    """The defining system at the point, and the family of models for a row of parameters."""
+    face, z = Face.logarithmic(x, x > 0)
+    drift, u = Drift.around(model, address)
+    system, unknowns = Defining.near(kind, model, face, z)
+
+    def family(row: Array) -> Any:
+        values = Layout(model).split(row)
+        del values[START]
+        return lambda u: drift.apply(model._with_parameters(values), u)
+
+    return system, drift, jnp.append(unknowns, u), family
+
+
+@eqx.filter_jit
+def _slope(model: Model, x: AnyArray, row: AnyArray, address: Address, kind: str) -> Array:
+    system, drift, root, family = _set_up(model, x, address, kind)
+    return jax.grad(lambda row: drift.value(system.tracked(family(row), root)[-1]))(row)
+
+
+@eqx.filter_jit
+def _in_draws(
+    model: Model, x: AnyArray, row: AnyArray, rows: AnyArray, address: Address, kind: str
+) -> Array:
+    system, drift, start, family = _set_up(model, x, address, kind)
+
+    def one(target: Array) -> Array:
+        def stage(root: Array, share: Array) -> tuple[Array, Array]:
+            return system.solve(family(row + share * (target - row)), root[:-1], root[-1])
+
+        root, converged = lax.scan(stage, start, jnp.arange(1, _STAGES + 1) / _STAGES)
+        z, _, kappa = system.split(root)
+        real = converged[-1] & ~(system.face.present & (z <= 0)).any() & (kappa >= 0)
+        return jnp.where(real, drift.value(root[-1]), jnp.nan)
+
+    return lax.map(one, rows, batch_size=256)
