@@ -1,0 +1,174 @@
+"""Whether some positive diagonal D makes AD negative semidefinite, for any pattern of links.
+
+Feedback exists only within strongly connected blocks. Each is solved alone, and the one-way links
+between them are then made small by scaling the blocks apart.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.optimize
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+
+from lvjax.analysis.linear_faces import Matrix, Vector
+from lvjax.theory.class_checks import is_dissipative, loss_matrix, margin, not_dissipative
+from lvjax.theory.community import TOLERANCE, cancelled
+from lvjax.theory.scaling_search import Search, search
+from lvjax.theory.ties import Ties, ties
+
+
+class Dissipation(NamedTuple):
+    """D or an obstruction, or neither; and a dual for any block that has no margin to spare."""
+
+    d: Vector | None = None
+    obstruction: dict[str, Any] | None = None
+    strict: bool = False
+    marginal: Matrix | None = None
+
+
+def dissipation(A: Matrix, tied: Ties) -> Dissipation:
+    # Overflow makes a candidate fail its check, which is all that needs to happen.
+    with np.errstate(all="ignore"):
+        if obstruction := _evident_obstruction(A) or tied.conflict:
+            return Dissipation(obstruction=obstruction)
+        blocks, found = _blocks(A), []
+        for block in blocks:
+            found.append(_search(A[np.ix_(block, block)]))
+            if (dual := found[-1].refuting) is not None:
+                return Dissipation(obstruction={"dual": _embedded(dual, block, len(A))})
+
+        marginal, joinable = None, all(each.margin >= -TOLERANCE for each in found)
+        for block, each in zip(blocks, found, strict=True):
+            if each.marginal is not None:
+                marginal = _embedded(each.marginal, block, len(A))
+            if abs(each.margin) <= TOLERANCE:
+                for other in _disturbing(A, block, each.d):
+                    joinable = False
+                    if obstruction := _lost_balance(A, block, each, other):
+                        return Dissipation(obstruction=obstruction)
+        strict = all(each.margin > TOLERANCE for each in found)
+        d = _joined(A, blocks, found, strict) if joinable else None
+        return Dissipation(d, None, strict, marginal)
+
+
+def _search(A: Matrix) -> Search:
+    return Search(np.ones(1), 1.0) if len(A) == 1 else search(A)
+
+
+def _evident_obstruction(A: Matrix) -> dict[str, Any] | None:
+    """A species that helps itself, or a pair whose feedback outweighs its self-limitation."""
+    own = np.diagonal(A)
+    if (own > 0).any():
+        return {"species": int(np.argmax(own > 0))}
+    relative = A / np.where(own < 0, own, np.inf)
+    i, j = np.unravel_index(np.argmax(relative * relative.T), A.shape)
+    witness = {"pair": [int(i), int(j)]}
+    return witness if not_dissipative(A, witness) else None
+
+
+def _blocks(A: Matrix) -> list[np.ndarray]:
+    """The strongly connected blocks, each after all that affect it."""
+    count, label = connected_components(csr_array(A != 0), connection="strong")
+    if count == 1:
+        return [np.arange(len(A))]
+    import networkx
+
+    affected, acting = (label[index] for index in np.nonzero(A))
+    links = np.zeros((count, count), bool)
+    links[acting, affected] = acting != affected
+    graph = networkx.from_numpy_array(links, create_using=networkx.DiGraph, edge_attr=None)
+    return [np.flatnonzero(label == block) for block in networkx.topological_sort(graph)]
+
+
+def _embedded(part: Matrix, block: np.ndarray, count: int) -> Matrix:
+    whole = np.zeros((count, count))
+    whole[np.ix_(block, block)] = part
+    return whole
+
+
+def _directions(A: Matrix, d: Vector) -> tuple[Matrix, Matrix]:
+    """Columns T with T^T S T = I, and columns spanning the rest, for S = -sym(AD)."""
+    limited = np.diagonal(A) < 0
+    values, vectors = np.linalg.eigh(loss_matrix(A, d))
+    columns = np.zeros((len(A), len(values)))
+    unit = np.sqrt(-np.diagonal(A)[limited]) * np.sqrt(d[limited])
+    columns[limited] = cancelled(vectors, 1, 1e-14) / unit[:, None]
+    lossy = values > TOLERANCE
+    return columns[:, lossy] / np.sqrt(values[lossy]), columns[:, ~lossy]
+
+
+def _disturbing(A: Matrix, block: np.ndarray, d: Vector) -> np.ndarray:
+    """Outside species linked to a direction in which the block loses nothing."""
+    null = _directions(A[np.ix_(block, block)], d)[1]
+    links = A[:, block] * d + A[block].T
+    links[block] = 0
+    return np.flatnonzero(cancelled(links @ null, np.abs(links) @ np.abs(null)).any(axis=1))
+
+
+def _lost_balance(A: Matrix, block: np.ndarray, found: Search, other: int) -> dict[str, Any] | None:
+    """One step of facial reduction: the dual forces linear equations that no positive d solves."""
+    if found.marginal is None:
+        return None
+    part, size = np.append(block, other), len(block)
+    # Units in which AD has a unit diagonal, and the link to the other species has size 1.
+    own = -np.diagonal(A)[block]
+    unit = np.append(np.sqrt(np.where(own > 0, own, np.inf) * found.d), 1.0)
+    M = A[np.ix_(part, part)] * np.append(found.d, 1) / unit / unit[:, None]
+    unit[-1] = max(np.abs(M[-1, :-1]).max(), np.abs(M[:-1, -1]).max())
+    M[-1] /= unit[-1]
+    M[:, -1] /= unit[-1]
+    finite = np.where(np.isfinite(unit), unit, 0)
+    Z = np.pad(found.marginal, (0, 1)) * finite * finite[:, None]
+    values, vectors = np.linalg.eigh(Z)
+    large = values > 1e-6 * values[-1]
+    V = cancelled(vectors[:, large], 1, 1e-14)
+
+    # With Y = V K + (V K)^T, column j of Y * M sums to (V^T M)_aj K_aj + V_ja (K M)_aj.
+    slopes = np.einsum("aj,jk->jak", V.T @ M, np.eye(size + 1)) + np.einsum("ja,kj->jak", V, M)
+    group = ties(A).group[part]
+    slopes = (np.unique(group)[:, None] == group) @ cancelled(slopes, 1).reshape(size + 1, -1)
+    best = scipy.optimize.linprog(
+        -slopes.sum(axis=0), A_ub=-slopes, b_ub=np.zeros(len(slopes)), bounds=(-1, 1)
+    )
+    if not best.success:
+        return None
+    H = (V / values[large]) @ best.x.reshape(-1, size + 1) * finite[:, None] / unit
+    witness = {
+        "dual": _embedded(found.marginal, block, len(A)),
+        "multiplier": _embedded(H, part, len(A)),
+    }
+    return witness if not_dissipative(A, witness) else None
+
+
+def _joined(
+    A: Matrix, blocks: list[np.ndarray], found: list[Search], strict: bool
+) -> Vector | None:
+    """One D from the blocks' own. Wider gaps keep more margin, but overflow sooner."""
+    if len(blocks) == 1:
+        return found[0].d
+    for room in (4.0, 40.0, 4.0 * len(blocks)):
+        try:
+            d = _scaled_apart(A, blocks, found, room)
+        except np.linalg.LinAlgError:
+            continue
+        if margin(A, d) > TOLERANCE / 100 if strict else is_dissipative(A, d):
+            return d
+    return None
+
+
+def _scaled_apart(A: Matrix, blocks: list[np.ndarray], found: list[Search], room: float) -> Vector:
+    """A block Cholesky factorisation, giving each block `room` times the least scale it needs."""
+    d, whitening, rank = np.zeros(len(A)), np.zeros(A.shape), 0
+    for block, each in zip(blocks, found, strict=True):
+        own = _directions(A[np.ix_(block, block)], each.d)[0]
+        link = own.T @ (A[block] * d) @ whitening[:, :rank] / 2
+        scale = room * np.linalg.norm(link, 2) ** 2 if link.any() else 1.0
+        d[block] = scale * each.d
+        link = link / np.sqrt(scale)
+        columns = whitening[:, :rank] @ link.T
+        columns[block] += own / np.sqrt(scale)
+        pivot = np.linalg.cholesky(np.eye(len(link)) - link @ link.T)
+        whitening[:, rank : rank + len(link)] = columns @ np.linalg.inv(pivot).T
+        rank += len(link)
+    return d
