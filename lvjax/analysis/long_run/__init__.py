@@ -1,0 +1,1 @@
+"""Where trajectories end up, and what they do on average."""

@@ -1,0 +1,129 @@
+"""Whether the last samples of trajectories have reached an equilibrium or a cycle.
+
+Nearness alone is no evidence: a trajectory may rest beside a saddle for any length of time. It
+counts only at an object that attracts the species that the trajectory has.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.spatial
+from jaxtyping import Bool, Float
+
+from lvjax.analysis.cycle import Cycle
+from lvjax.analysis.equilibrium import Equilibrium
+from lvjax.analysis.long_run.stretch import is_nil
+from lvjax.analysis.root_search import find_roots
+from lvjax.models.model import Model
+
+NEAR = 1e-4
+"""The distance from an equilibrium, in log abundance, that counts as being there."""
+
+RARE = 1e-6
+"""A declining species is gone below this share of both its peak and its natural abundance."""
+
+Mask = Bool[np.ndarray, "*members species"]
+
+
+class Tails(NamedTuple):
+    """The last log abundances of some trajectories, and the part that each species plays.
+
+    Attributes:
+        started: The species that have been above zero at all.
+        gone: Those that never were, or are now very rare and declining.
+    """
+
+    logs: Float[np.ndarray, "*members time species"]
+    started: Mask
+    gone: Mask
+
+    @classmethod
+    def of(cls, model: Model, logs: np.ndarray, peak: np.ndarray, unit: np.ndarray) -> "Tails":
+        """From the last `logs`, and each species' greatest log abundance so far."""
+        started = ~is_nil(model, peak)
+        logs = np.where(started[..., None, :], logs, 0)
+        early, late = (half.max(axis=-2) for half in np.array_split(logs, 2, axis=-2))
+        rare = early < np.minimum(peak, np.log(unit)) + np.log(RARE)
+        return cls(logs, started, ~started | (rare & (late < early)) | is_nil(model, late))
+
+    def pick(self, members: np.ndarray | int) -> "Tails":
+        return Tails(*(part[members] for part in self))
+
+    @property
+    def ranges(self) -> Float[np.ndarray, "*members species"]:
+        """How far each remaining species moves."""
+        return np.where(self.gone, 0, np.ptp(self.logs, axis=-2))
+
+    @property
+    def still(self) -> Bool[np.ndarray, "*members"]:
+        return self.ranges.max(axis=-1) < near()
+
+    @property
+    def sustained(self) -> Bool[np.ndarray, "*members"]:
+        """Whether the remaining species move as far in the second half as in the first."""
+        early, late = (
+            np.where(self.gone, 0, np.ptp(half, axis=-2)).max(axis=-1)
+            for half in np.array_split(self.logs, 2, axis=-2)
+        )
+        return ~self.still & (np.abs(late - early) < 0.1 * early)
+
+    def restart(self) -> Float[np.ndarray, " species"]:
+        """Abundances on one trajectory, where its rarest remaining species is least rare."""
+        best = self.logs[self.logs.min(axis=1, where=~self.gone, initial=np.inf).argmax()]
+        lowest = 0.5 * np.log(jnp.finfo(jnp.result_type(float)).tiny)
+        return np.where(self.started, np.exp(np.maximum(best, lowest)), 0)
+
+    def at_equilibrium(self, eq: Equilibrium) -> Bool[np.ndarray, "*members"]:
+        present = eq.x > 0
+        distance = np.abs(self.logs[..., present] - np.log(eq.x[present]))
+        return (self.gone != present).all(axis=-1) & (distance < near()).all(axis=(-2, -1))
+
+    def on_cycle(self, cycle: Cycle) -> Bool[np.ndarray, "*members"]:
+        present = np.isfinite(cycle.log_xs[0])
+        corners, points = cycle.log_xs[:, present], self.logs[..., -8:, present]
+        edges = np.diff(corners, axis=0)
+        nearest = scipy.spatial.KDTree(corners[:-1] + edges / 2).query(points, k=6)[1]
+        offsets, along = points[..., None, :] - corners[nearest], edges[nearest]
+        shares = (offsets * along).sum(axis=-1) / np.maximum((along**2).sum(axis=-1), 1e-30)
+        gaps = np.linalg.norm(offsets - np.clip(shares, 0, 1)[..., None] * along, axis=-1)
+        # The polygon itself leaves the orbit by an eighth of its second difference.
+        bend = np.linalg.norm(np.diff(edges, axis=0), axis=1).max()
+        allowed = 1e-3 * min(np.ptp(corners, axis=0).max(), 1) + bend / 4
+        return (self.gone != present).all(axis=-1) & (gaps.min(axis=-1) < allowed).all(axis=-1)
+
+
+def near() -> float:
+    """`NEAR`, or what single precision allows."""
+    return max(NEAR, 3 * float(jnp.finfo(jnp.result_type(float)).eps) ** 0.5)
+
+
+def equilibrium_near(model: Model, logs: np.ndarray, present: np.ndarray) -> Equilibrium | None:
+    """The equilibrium of the `present` species that Newton's method reaches from `logs`."""
+
+    def root(logs: np.ndarray) -> tuple[np.ndarray, bool, int]:
+        start = np.where(present, logs, 0).astype(jnp.result_type(float))
+        x, ok, nullity = map(np.asarray, find_roots(model, start[None], present[None], start))
+        return x[0], bool(ok[0]), int(nullity[0])
+
+    x, ok, nullity = root(logs)
+    if not ok:
+        return None
+    eq = Equilibrium.at(model, x)
+    if nullity:
+        # A step along the null direction stays on a continuum, but falls back to a multiple root.
+        size, moved = x[present], np.log(np.where(present, x, 1))
+        relative = eq.jacobian[np.ix_(present, present)] * size / size[:, None]
+        moved[present] += 0.02 * np.linalg.svd(np.nan_to_num(relative))[2][-1]
+        other, ok, singular = root(moved)
+        if ok and singular and np.linalg.norm(np.log(other[present] / size)) > 0.01:
+            eq = Equilibrium.at(model, x, nullity)
+    return eq
+
+
+def growth_within(eq: Equilibrium, species: np.ndarray) -> np.ndarray:
+    """The real parts of the eigenvalues, on the face where only `species` may be above zero."""
+    values = np.asarray(eq.eigenvalues)
+    for outside in np.linalg.eigvals(np.nan_to_num(eq.jacobian[np.ix_(~species, ~species)])):
+        values = np.delete(values, np.abs(values - outside).argmin())
+    return values.real
