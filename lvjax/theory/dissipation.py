@@ -4,6 +4,7 @@ Feedback exists only within strongly connected blocks. Each is solved alone, and
 between them are then made small by scaling the blocks apart.
 """
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 
 from lvjax.analysis.linear_faces import Matrix, Vector
 from lvjax.theory.class_checks import is_dissipative, loss_matrix, margin, not_dissipative
-from lvjax.theory.community import TOLERANCE, cancelled
+from lvjax.theory.community import TOLERANCE, cancelled, difference
 from lvjax.theory.scaling_search import Search, search
 from lvjax.theory.ties import Ties, ties
 
@@ -40,12 +41,14 @@ def dissipation(A: Matrix, tied: Ties) -> Dissipation:
 
         marginal, joinable = None, all(each.margin >= -TOLERANCE for each in found)
         for block, each in zip(blocks, found, strict=True):
-            if each.marginal is not None:
-                marginal = _embedded(each.marginal, block, len(A))
+            duals = _marginal_duals(A, block, each) if each.margin <= TOLERANCE else []
+            if duals:
+                marginal = _embedded(duals[-1], block, len(A))
             if abs(each.margin) <= TOLERANCE:
-                for other in _disturbing(A, block, each.d):
-                    joinable = False
-                    if obstruction := _lost_balance(A, block, each, other):
+                others = _disturbing(A, block, each.d)
+                joinable &= not others.size
+                for other, dual in itertools.product(others, duals):
+                    if obstruction := _lost_balance(A, block, each.d, dual, other):
                         return Dissipation(obstruction=obstruction)
         strict = all(each.margin > TOLERANCE for each in found)
         d = _joined(A, blocks, found, strict) if joinable else None
@@ -100,26 +103,43 @@ def _directions(A: Matrix, d: Vector) -> tuple[Matrix, Matrix]:
 
 def _disturbing(A: Matrix, block: np.ndarray, d: Vector) -> np.ndarray:
     """Outside species linked to a direction in which the block loses nothing."""
-    null = _directions(A[np.ix_(block, block)], d)[1]
+    lossy, null = _directions(A[np.ix_(block, block)], d)
     links = A[:, block] * d + A[block].T
     links[block] = 0
-    return np.flatnonzero(cancelled(links @ null, np.abs(links) @ np.abs(null)).any(axis=1))
+    # Such a link costs the square of its size in margin, and d is only as accurate as that.
+    size = np.linalg.norm(links @ lossy, axis=1)
+    return np.flatnonzero(np.linalg.norm(links @ null, axis=1) > np.sqrt(TOLERANCE) * size)
 
 
-def _lost_balance(A: Matrix, block: np.ndarray, found: Search, other: int) -> dict[str, Any] | None:
+def _marginal_duals(A: Matrix, block: np.ndarray, found: Search) -> list[Matrix]:
+    """The search's dual, and the exact one of each pair that has no margin on its own."""
+    duals = [] if found.marginal is None else [found.marginal]
+    own = A[np.ix_(block, block)]
+    relative = own / np.where(np.diagonal(own) < 0, np.diagonal(own), np.inf)
+    tight = np.argwhere(np.triu(difference(relative * relative.T, 1) == 0, 1))
+    for i, j in tight[:20]:
+        v = np.zeros(len(block))
+        v[[i, j]] = -relative[j, i], 1
+        duals.append(np.outer(v, v))
+    return duals
+
+
+def _lost_balance(
+    A: Matrix, block: np.ndarray, d: Vector, dual: Matrix, other: int
+) -> dict[str, Any] | None:
     """One step of facial reduction: the dual forces linear equations that no positive d solves."""
-    if found.marginal is None:
-        return None
     part, size = np.append(block, other), len(block)
     # Units in which AD has a unit diagonal, and the link to the other species has size 1.
     own = -np.diagonal(A)[block]
-    unit = np.append(np.sqrt(np.where(own > 0, own, np.inf) * found.d), 1.0)
-    M = A[np.ix_(part, part)] * np.append(found.d, 1) / unit / unit[:, None]
+    unit = np.append(np.sqrt(np.where(own > 0, own, np.inf) * d), 1.0)
+    M = A[np.ix_(part, part)] * np.append(d, 1) / unit / unit[:, None]
     unit[-1] = max(np.abs(M[-1, :-1]).max(), np.abs(M[:-1, -1]).max())
     M[-1] /= unit[-1]
     M[:, -1] /= unit[-1]
     finite = np.where(np.isfinite(unit), unit, 0)
-    Z = np.pad(found.marginal, (0, 1)) * finite * finite[:, None]
+    Z = np.pad(dual, (0, 1)) * finite * finite[:, None]
+    if not (np.isfinite(M).all() and np.isfinite(Z).all()):
+        return None
     values, vectors = np.linalg.eigh(Z)
     large = values > 1e-6 * values[-1]
     V = cancelled(vectors[:, large], 1, 1e-14)
@@ -135,7 +155,7 @@ def _lost_balance(A: Matrix, block: np.ndarray, found: Search, other: int) -> di
         return None
     H = (V / values[large]) @ best.x.reshape(-1, size + 1) * finite[:, None] / unit
     witness = {
-        "dual": _embedded(found.marginal, block, len(A)),
+        "dual": _embedded(dual, block, len(A)),
         "multiplier": _embedded(H, part, len(A)),
     }
     return witness if not_dissipative(A, witness) else None

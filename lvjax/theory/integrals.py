@@ -77,6 +77,7 @@ class FirstIntegral:
 
 def _sum(terms: list[tuple[float, str]]) -> str:
     shown = [f"{'-' if k < 0 else '+'} {abs(k):.6g} {name}".strip() for k, name in terms if k]
+    shown = [term.replace(" 1 ", " ", 1) if term[1:4] == " 1 " else term for term in shown]
     more = ["+ ..."] * (len(shown) > _MOST_TERMS)
     return " ".join(shown[:_MOST_TERMS] + more).removeprefix("+ ")
 

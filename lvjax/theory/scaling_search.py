@@ -105,7 +105,8 @@ class _Block:
             values, vectors = np.linalg.eigh(dual)
             factor = vectors * np.sqrt(np.maximum(values, 0)) / unit[:, None]
             weight = np.diagonal(dual)
-            for kept in {tuple(weight > cut * weight.max()) for cut in (0, 1e-14, 1e-7, 1e-3)}:
+            supports = (tuple(weight > cut * weight.max()) for cut in (0, 1e-14, 1e-7, 1e-3))
+            for kept in dict.fromkeys(supports):
                 rows = np.zeros((len(self.limited), len(values)))
                 rows[self.limited] = factor * np.array(kept)[:, None]
                 Z = rows @ rows.T

@@ -88,7 +88,7 @@ def _refutations(
     system: Community, interior: Verdict, lyapunov: LyapunovFunction | None
 ) -> Iterator[tuple[str, dict[str, Any]]]:
     if (kind := _other_regime(system)) is not None:
-        yield f"The outcome is {kind}.", {"outcome": kind}
+        yield f"The long-run behaviour is of another kind: {kind}.", {"outcome": kind}
     if lyapunov is not None and lyapunov.conserved:
         reason = "Volterra's function is conserved, so no orbit approaches the equilibrium."
         yield reason, {"conserved": lyapunov.equilibrium, "d": 1 / lyapunov.weights}
@@ -144,7 +144,7 @@ def _equilibria(system: Community, interior: Verdict) -> Iterator[Vector]:
     if len(r) <= LARGEST_ENUMERATION:
         found = list(on_every_face(r, A))
     else:
-        alone = [[i] for i in np.flatnonzero(r * np.diagonal(A) < 0)]
+        alone = [[int(i)] for i in np.flatnonzero(r * np.diagonal(A) < 0)]
         faces = [
             list(range(len(r))) if interior else None,
             [],
