@@ -1,0 +1,1 @@
+"""The geometry of phase portraits: limits, nullclines, orbits, cycles and the index."""

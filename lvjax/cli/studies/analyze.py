@@ -1,0 +1,182 @@
+"""The analyze study: equilibria, what can be proved, where starts end up, and the portrait."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import numpy as np
+from pydantic import Field
+
+from lvjax.cli.model_table import ModelTable
+from lvjax.cli.report import Report
+from lvjax.cli.schema import NumbersOrNamed, Study, Table
+from lvjax.cli.terminal import Progress
+from lvjax.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+    from lvjax.analysis.equilibria import Equilibria
+    from lvjax.analysis.equilibrium import Equilibrium
+    from lvjax.analysis.long_run.verdict import Fate
+    from lvjax.models.model import Model
+
+MAX_STARTS = 100
+
+_Limits = Annotated[list[float], Field(min_length=2, max_length=2)]
+# The numbers of species whose figures use each option.
+_FIGURE_OPTIONS = {"xlim": (1, 2), "ylim": (2,), "log_plot": (2,), "lyapunov": (2,), "basins": (2,)}
+
+
+class AnalyzeTable(Table):
+    """The starts to follow, and the options of the portrait."""
+
+    starts: Annotated[list[NumbersOrNamed], Field(min_length=1, max_length=MAX_STARTS)] | None = (
+        None
+    )
+    t_end: Annotated[float, Field(gt=0)] | None = None
+    xlim: _Limits | None = None
+    ylim: _Limits | None = None
+    log_plot: bool = False
+    lyapunov: bool = False
+    basins: bool = False
+
+
+class AnalyzeStudy(Study):
+    """A config with study = "analyze"."""
+
+    model: ModelTable
+    analyze: AnalyzeTable = AnalyzeTable()
+
+    def run(self, base: Path, progress: Progress) -> Report:
+        import lvjax as lv
+        from lvjax.models.model import require_autonomous
+
+        table, model = self.analyze, self.model.build()
+        require_autonomous(model, "The analyze study")
+        starts = _starts(model, table)
+        _check_figure_options(model, table, starts)
+
+        progress("Finding equilibria", 0, 0)
+        points, theory, fates = lv.equilibria(model), None, []
+        sections = [str(model), str(points)]
+        if model.quadratic:
+            progress("Applying theorems", 0, 0)
+            theory = lv.theory.report(model)
+            sections.append(str(theory))
+        for number, start in enumerate(starts):
+            progress("Following starts", number, len(starts))
+            fates.append(lv.fate(model, start, **table.given("t_end")))
+            shown = ", ".join(f"{x:g}" for x in start[:8]) + ", ..." * (len(start) > 8)
+            sections.append(f"From ({shown}). {fates[-1]}")
+        return Report(
+            summary="\n\n".join(sections),
+            results={
+                "parameters": model.parameters,
+                "species": model.species,
+                "equilibria": [_equilibrium_record(eq) for eq in points],
+                "complete": points.complete,
+                "note": points.note,
+                "theory": None if theory is None else theory.to_dict(),
+                "fates": list(map(_fate_record, starts, fates)),
+            },
+            tables={"equilibria": lambda: _equilibrium_table(points)},
+            figures=_figures(model, table, starts, points),
+        )
+
+
+def _starts(model: "Model", table: AnalyzeTable) -> np.ndarray:
+    from lvjax.integrate.options import check_state
+
+    count = len(model.species)
+    if table.starts is None and table.t_end is not None:
+        raise InputError("analyze.t_end would be ignored, because there are no starts.")
+    if count > 1 and any(isinstance(start, float) for start in table.starts or ()):
+        raise InputError("analyze.starts is a list of states: write one start as [[1, 2]].")
+    rows = [check_state(model, x, f"analyze.starts[{i}]") for i, x in enumerate(table.starts or ())]
+    return np.array(rows, float).reshape(-1, count)
+
+
+def _check_figure_options(model: "Model", table: AnalyzeTable, starts: np.ndarray) -> None:
+    """Figures are drawn last, and only if saved, so what would stop them is refused here."""
+    import lvjax as lv
+    from lvjax.plot.portrait import check_limits
+
+    count = len(model.species)
+    for key, counts in _FIGURE_OPTIONS.items():
+        if getattr(table, key) and count not in counts:
+            raise InputError(
+                f"analyze.{key} would be ignored: it is for {' or '.join(map(str, counts))} "
+                f"species, and this model has {count}."
+            )
+    for key, limits in table.given("xlim", "ylim").items():
+        check_limits(limits, f"analyze.{key}", log=table.log_plot)
+    if table.log_plot and not starts.all():
+        raise InputError("analyze.log_plot cannot show a start at which a species is absent.")
+    if table.lyapunov:
+        lv.theory.lyapunov_function(model)
+
+
+def _figures(
+    model: "Model", table: AnalyzeTable, starts: np.ndarray, points: "Equilibria"
+) -> dict[str, Callable[["Figure"], object]]:
+    from lvjax import plot
+    from lvjax.plot.graphs import MAX_GRAPH_SPECIES
+
+    def flat(draw: Callable, **options: Any) -> Callable[["Figure"], object]:
+        return lambda figure: draw(model, ax=figure.subplots(), **options)
+
+    count, limits = len(model.species), table.given("xlim", "ylim")
+    moving = starts[starts.any(axis=1)] if starts.any() else None
+    if count == 1:
+        return {"phase_line": flat(plot.phase_line, **limits)}
+    if count == 2:
+        layers = {"log": table.log_plot, "lyapunov": table.lyapunov, "basins": table.basins}
+        return {
+            "phase_plane": flat(plot.phase_plane, starts=moving, **limits, **layers),
+            "trace_determinant": flat(plot.trace_determinant),
+        }
+    figures = {}
+    if count == 3:
+        figures["simplex"] = flat(plot.simplex, starts=moving)
+        figures["phase_space"] = lambda figure: plot.phase_space(
+            model, ax=figure.add_subplot(projection="3d"), starts=moving
+        )
+    if count > MAX_GRAPH_SPECIES:
+        figures["interactions"] = flat(plot.interactions)
+    elif model.quadratic:
+        figures["interaction_graph"] = flat(plot.interaction_graph)
+    elif interior := [eq.x for eq in points if len(eq.present) == count]:
+        figures["interaction_graph"] = flat(plot.interaction_graph, at=interior[0])
+    return figures
+
+
+def _equilibrium_record(eq: "Equilibrium") -> dict[str, Any]:
+    names = "x", "kind", "stability", "dimension", "invasion_rates"
+    eigenvalues = np.column_stack([eq.eigenvalues.real, eq.eigenvalues.imag])
+    return {name: getattr(eq, name) for name in names} | {"eigenvalues": eigenvalues}
+
+
+def _fate_record(start: np.ndarray, fate: "Fate") -> dict[str, Any]:
+    names = "kind", "sentence", "time", "survivors", "exponent", "exponent_stderr", "finite_time"
+    return {
+        "x0": start,
+        **{name: getattr(fate, name) for name in names},
+        "equilibrium": None if fate.equilibrium is None else fate.equilibrium.x,
+        "period": None if fate.cycle is None else fate.cycle.period,
+        "saddles": [eq.x for eq in fate.saddles],
+    }
+
+
+def _equilibrium_table(points: "Equilibria") -> "pd.DataFrame":
+    """A spreadsheet has no complex numbers, so the leading eigenvalue takes two columns."""
+    import pandas as pd
+
+    rows = [
+        (*eq.x, eq.kind, eq.stability, eq.dimension, value.real, abs(value.imag))
+        for eq in points
+        for value in eq.eigenvalues[:1]
+    ]
+    facts = ["kind", "stability", "dimension", "leading_real", "leading_imaginary"]
+    return pd.DataFrame(rows, columns=[*points.species, *facts])

@@ -1,0 +1,176 @@
+"""The phase plane of two species."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from lvjax.analysis import equilibria as finder
+from lvjax.analysis.equilibrium import Equilibrium
+from lvjax.analysis.plane import nullclines as zero_sets
+from lvjax.analysis.plane import orbits as chosen
+from lvjax.analysis.plane.frame import Curve, Frame, grid, runs
+from lvjax.analysis.plane.survey import survey
+from lvjax.analysis.plane.tracing import trace
+from lvjax.errors import InputError
+from lvjax.models.model import Model
+from lvjax.plot.backgrounds import draw_basins, draw_level_sets
+from lvjax.plot.portrait import (
+    CONTINUUM,
+    ORBIT,
+    Legend,
+    check_limits,
+    check_starts,
+    draw_curves,
+    legend_entries,
+    mark_equilibria,
+    portrait_axes,
+    require_portrait,
+)
+from lvjax.plot.style import add_caption, add_legend, line_style
+from lvjax.theory.lyapunov import lyapunov_function
+
+_ARROWS = 17
+
+
+def phase_plane(
+    model: Model,
+    *,
+    ax: Axes | None = None,
+    starts: Any = None,
+    xlim: tuple[float, float] | None = None,
+    ylim: tuple[float, float] | None = None,
+    log: bool = False,
+    flow: bool = True,
+    nullclines: bool = True,
+    equilibria: bool = True,
+    orbits: bool = True,
+    separatrices: bool = True,
+    cycles: bool = True,
+    lyapunov: bool = False,
+    basins: bool = False,
+    legend: bool = True,
+) -> Axes:
+    """Draw the phase plane of two species. Each layer has a switch of its name.
+
+    Args:
+        starts: States from which to draw orbits, in place of the automatic ones.
+        xlim: The first species' range, and `ylim` the second's. By default they hold the
+            equilibria, the cycles, the turns of the nullclines and the orbits from `starts`.
+        log: Whether both axes are logarithmic. Equilibria on an axis are then out of view.
+        lyapunov: Whether to draw level sets of Volterra's Lyapunov function.
+        basins: Whether to shade each start by where it ends up.
+    """
+    model = require_portrait(model, 2, "plot.phase_plane")
+    starts = check_starts(model, starts)
+    if starts is not None and not orbits:
+        raise InputError("With orbits=False, starts would be ignored.")
+    if starts is not None and log and not starts.all():
+        raise InputError("Log axes cannot show a start at which a species is absent.")
+    ranges = [
+        None if limits is None else check_limits(limits, name, log=log)
+        for name, limits in (("xlim", xlim), ("ylim", ylim))
+    ]
+    function = lyapunov_function(model) if lyapunov else None
+    points = list(finder.equilibria(model))
+    frame, loops, nested = survey(model, points, starts, log=log, cycles=cycles)
+    ends = [given or own for given, own in zip(ranges, zip(*frame[:2], strict=True), strict=True)]
+    low, high = np.transpose(ends)
+    frame = Frame(low, high, log)
+
+    ax = portrait_axes(ax, *model.species)
+    if log:
+        ax.set(xscale="log", yscale="log")
+    ax.set(xlim=ends[0], ylim=ends[1])
+    behind = draw_basins(ax, model, frame) if basins else {}
+    behind |= {} if function is None else draw_level_sets(ax, function, frame)
+    if flow:
+        _draw_flow(ax, model, frame)
+    lines = _draw_nullclines(ax, model, frame) if nullclines else {}
+    for stability, dashes in ("stable", "-"), ("unstable", (0, (3.5, 1.8))):
+        curves = [loop.xs for loop in loops if loop.stability == stability]
+        style = {"color": "black", "linewidth": 2.1, "linestyle": dashes, "zorder": 5}
+        lines |= draw_curves(ax, curves, f"{stability} cycle", frame, **style)
+    drawn = [_filled_in(loop.xs, frame) for loop in loops]
+    if separatrices:
+        lines |= _draw_separatrices(ax, model, points, frame, drawn)
+    if starts is not None:
+        curves = [trace(model, start, frame, length=25, reach=200) for start in starts]
+        lines |= draw_curves(ax, curves, "orbit", frame, **ORBIT)
+        seen = starts[frame.holds(starts)]
+        lines |= draw_curves(ax, [seen], "start", marker=".", ls="none", clip_on=False, **ORBIT)
+    elif orbits:
+        curves = [loop.xs for loop in nested]
+        whole = model.quadratic and nested and xlim is None and ylim is None
+        if not whole:
+            drawn += [_filled_in(curve, frame) for curve in curves]
+            curves += chosen.filling_orbits(
+                model, frame, drawn, points, [loop.xs for loop in loops]
+            )
+        lines |= draw_curves(ax, curves, "orbit", frame, **ORBIT)
+    marks = _draw_equilibria(ax, model, points, frame) if equilibria else {}
+    if legend:
+        add_legend(ax, legend_entries(lines | marks | behind))
+    return ax
+
+
+def _filled_in(curve: Curve, frame: Frame) -> Curve:
+    """A loop with points close enough together to measure distances to it."""
+    places = np.linspace(0, len(curve) - 1, 4 * len(curve))
+    u = frame.to_unit(curve)
+    return frame.from_unit(np.column_stack([np.interp(places, range(len(u)), c) for c in u.T]))
+
+
+def _draw_flow(ax: Axes, model: Model, frame: Frame) -> None:
+    side = (np.arange(_ARROWS) + 0.5) / _ARROWS
+    u = grid(side, side).reshape(-1, 2)
+    half = 0.26 / _ARROWS * frame.headings(model, frame.from_unit(u))
+    moving = np.isfinite(half).all(axis=1)
+    tails, tips = frame.from_unit((u - half)[moving]), frame.from_unit((u + half)[moving])
+    style: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.0026}
+    style |= {"headwidth": 4.2, "headlength": 5, "headaxislength": 4.4, "color": "0.76"}
+    if moving.any():
+        ax.quiver(*tails.T, *(tips - tails).T, zorder=1.5, gid="flow", **style)
+
+
+def _draw_nullclines(ax: Axes, model: Model, frame: Frame) -> Legend:
+    legend: Legend = {}
+    found = zero_sets.nullclines(model, frame), zero_sets.axis_nullclines(model, frame)
+    for i, (name, inner, axes) in enumerate(zip(model.species, *found, strict=True)):
+        # Above the spines, or the axes' own nullclines would be hidden.
+        style = line_style(i) | {"linewidth": 1.9, "zorder": 2.8, "clip_on": False}
+        legend |= draw_curves(ax, inner + axes, f"{name} nullcline", solid_capstyle="butt", **style)
+    return legend
+
+
+def _draw_separatrices(
+    ax: Axes, model: Model, points: Sequence[Equilibrium], frame: Frame, drawn: list[Curve]
+) -> Legend:
+    """Draw the saddles' manifolds, and add them to `drawn`."""
+    legend: Legend = {}
+    cycles = list(drawn)
+    for direction, label, colour in (-1, "stable manifold", 2), (1, "unstable manifold", 3):
+        curves = [
+            branch
+            for eq in points
+            if eq.kind == "saddle"
+            for branch in chosen.separatrices(model, eq, frame, direction, cycles)
+        ]
+        style = line_style(colour) | {"linewidth": 1.5, "zorder": 4}
+        legend |= draw_curves(ax, curves, label, frame, **style)
+        drawn += curves
+    return legend
+
+
+def _draw_equilibria(ax: Axes, model: Model, points: Sequence[Equilibrium], frame: Frame) -> Legend:
+    dimension = max((eq.dimension for eq in points), default=0)
+    if dimension == 2:
+        add_caption(ax, ["every state is an equilibrium"])
+        return {}
+    curves = zero_sets.continua(model, frame) if dimension else []
+    curves = [run for curve in curves for run in runs(curve, frame.holds(curve))]
+    # A continuum that was not traced, as on a nullcline with no change of sign, keeps its mark.
+    seen = [eq for eq in points if frame.holds(np.asarray(eq.x)) and not (eq.dimension and curves)]
+    marks = mark_equilibria(ax, seen, [eq.x for eq in seen])
+    return marks | draw_curves(ax, curves, "equilibria", **CONTINUUM)
