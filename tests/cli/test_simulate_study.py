@@ -5,7 +5,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-CONFIGS = sorted((Path(__file__).parents[2] / "configs").glob("*.toml"))
+# These take long to compile; test_bifurcate_study.py checks their values.
+COSTLY = dict.fromkeys(("de_boer_5", "de_boer_6a", "group_defence"), pytest.mark.exhaustive)
+CONFIGS = [
+    pytest.param(path, marks=COSTLY.get(path.stem, ()))
+    for path in sorted((Path(__file__).parents[2] / "configs").glob("*.toml"))
+]
 LOGISTIC = """study = "simulate"
 [model]
 family = "logistic"
