@@ -71,6 +71,8 @@ class Selection(eqx.Module):
         shapes = {name: jnp.shape(value) for name, value in values.items()}
         given = list(values) if wrt is None else [wrt] if isinstance(wrt, str) else list(wrt)
         addresses = tuple(dict.fromkeys(parse_address(name, shapes, species) for name in given))
+        if not addresses:
+            raise InputError("There is no parameter to differentiate in.")
         return cls(addresses, tuple(shapes.items()), species)
 
     @property

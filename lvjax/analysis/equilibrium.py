@@ -186,7 +186,7 @@ def _shifts(model: Model, x: Array, selection: Selection) -> ByName:
 
 @eqx.filter_jit
 def _eigenvalue_shifts(
-    model: Model, x: Array, left: Array, right: Array, selection: Selection
+    model: Model, x: Array, left: AnyArray, right: AnyArray, selection: Selection
 ) -> ByName:
     def eigenvalue(values: dict[str, Array]) -> tuple[Array, None]:
         moved = model._with_parameters(values)

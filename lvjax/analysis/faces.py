@@ -7,9 +7,10 @@ from jaxtyping import Array, Bool, Float
 from lvjax.analysis.jacobian import field
 from lvjax.analysis.newton import implicit
 from lvjax.integrate.system import with_trace_of_absent
+from lvjax.models.arrays import AnyArray
 from lvjax.models.model import Model, State
 
-Present = Bool[Array, " species"]
+Present = Bool[AnyArray, " species"]
 
 
 def on_face(logs: State, present: Present) -> State:

@@ -17,7 +17,7 @@ from lvjax.analysis.recurrence import NoCycle, Return, near_returns, track
 from lvjax.analysis.shooting import SAMPLES, Nodes, Outline
 from lvjax.errors import ComputationError, InputError
 from lvjax.integrate.options import Options, check_scalar, check_state
-from lvjax.models.arrays import is_traced, without_tracers
+from lvjax.models.arrays import AnyArray, is_traced, without_tracers
 from lvjax.models.model import Model, require_autonomous
 
 MAX_CYCLE_SPECIES = 100
@@ -188,7 +188,12 @@ _return_map = jax.jit(shooting.return_map)
 
 @eqx.filter_jit
 def _shoot(
-    model: Model, guess: Nodes, present: Present, period: Array, iterations: Array, options: Options
+    model: Model,
+    guess: Nodes,
+    present: Present,
+    period: AnyArray,
+    iterations: AnyArray,
+    options: Options,
 ) -> Root:
     """Newton's method on the nodes and the log period, keeping the guess's phase."""
     heading = shooting.velocities(model, guess, present).ravel() * period

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from lvjax.analysis import linalg
+
 Vector = Float[Array, " unknowns"]
 Matrix = Float[Array, "unknowns unknowns"]
 
@@ -50,9 +52,7 @@ def newton(
     def iterate(root: Root) -> Root:
         residual, jacobian, extras = linearise(root.z)
         step = (
-            shortest_solution(jacobian, residual)
-            if singular
-            else jnp.linalg.solve(jacobian, residual)
+            shortest_solution(jacobian, residual) if singular else linalg.solve(jacobian, residual)
         )
         size = jnp.abs(step).max()
         moved = root.z - step * jnp.minimum(1, longest / size)
@@ -83,10 +83,11 @@ def implicit(residual: Callable[[Vector], Vector], root: Vector) -> Vector:
         residual,
         lax.stop_gradient(root),
         lambda _, known: known,
-        lambda linear, target: jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(target)), target),
+        lambda linear, target: linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(target)), target),
     )
 
 
+@linalg.one_at_a_time
 def shortest_solution(matrix: Matrix, target: Vector) -> Vector:
     """The least-squares solution of least length, with each equation weighed alike."""
     weights = jnp.abs(matrix).max(axis=1) + jnp.abs(target)

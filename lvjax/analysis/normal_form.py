@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from lvjax.analysis import linalg
 from lvjax.analysis.jacobian import field
 from lvjax.models.model import Model, State
 
@@ -48,12 +49,12 @@ def first_lyapunov(
     relative = jacobian * unit / unit[:, None]
 
     def solve(shift: Array, target: Direction) -> Direction:
-        return unit * jnp.linalg.solve(shift * identity - relative, target / unit)
+        return unit * linalg.solve(shift * identity - relative, target / unit)
 
     # Adding q q* makes the singular matrix regular, and leaves its left null vector to be read off.
     right = q / unit / jnp.linalg.norm(q / unit)
     bordered = relative - 1j * frequency * identity + frequency * jnp.outer(right, right.conj())
-    left = jnp.linalg.solve(bordered.T, right.conj()) / unit
+    left = linalg.solve(bordered.T, right.conj()) / unit
     left /= left @ q
 
     mean = solve(0j * frequency, multilinear(rates, x, q, q.conj()))

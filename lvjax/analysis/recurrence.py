@@ -12,6 +12,7 @@ from lvjax.analysis.faces import log_field
 from lvjax.analysis.shooting import SAMPLES, SEGMENTS, flow
 from lvjax.analysis.units import natural_units
 from lvjax.integrate.options import Options
+from lvjax.models.arrays import AnyArray
 from lvjax.models.model import Model
 
 _POINTS = SEGMENTS * SAMPLES
@@ -34,7 +35,7 @@ class Return(NamedTuple):
 
 @eqx.filter_jit
 def track(
-    model: Model, logs: Array, present: Array, duration: Array, options: Options
+    model: Model, logs: AnyArray, present: AnyArray, duration: AnyArray, options: Options
 ) -> tuple[Array, Array]:
     """Log abundances at even times up to `duration`, and their rates of change."""
     times = duration * jnp.arange(_POINTS + 1) / _POINTS

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from lvjax.analysis import linalg
 from lvjax.analysis.faces import Present, face_residual, inflow_to_absent, on_face
 from lvjax.analysis.linear_faces import Found
 from lvjax.analysis.newton import by_autodiff, newton
@@ -59,7 +60,7 @@ def find_root(
     inside = (jnp.abs(jnp.where(present, logs - centre, 0)) < REACH).all()
 
     scaled = jnp.nan_to_num(jacobian / jnp.where(variation > 0, variation, 1)[:, None])
-    nullity = (jnp.linalg.svd(scaled, compute_uv=False) < eps**0.35).sum()
+    nullity = (linalg.svd(scaled)[1] < eps**0.35).sum()
     # A species too rare to affect any rate is on its way to the smaller face.
     influence = jnp.abs(scaled).max(axis=0)
     fading = ((influence > jnp.finfo(x.dtype).tiny ** 0.4) & (influence < eps**0.57)).any()
@@ -78,7 +79,7 @@ def find_roots(
 ) -> tuple[Array, Array, Array]:
     """`find_root` from every start."""
     return jax.lax.map(
-        lambda start: find_root(model, *start, centre), (logs, present), batch_size=256
+        lambda start: find_root(model, start[0], start[1], centre), (logs, present), batch_size=256
     )
 
 

@@ -6,7 +6,7 @@ anywhere. An absent species keeps its plain abundance, 0, whose derivatives give
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -72,10 +72,10 @@ def linearise_segments(
     model: Model,
     nodes: Nodes,
     present: Present,
-    period: Array,
+    period: AnyArray,
     options: Options,
     change: Model | None = None,
-) -> tuple[Nodes, Transfers, Nodes | None]:
+) -> tuple[Nodes, Transfers, Any]:
     """Each segment's end, with its derivative in its start and along a `change` of parameters."""
     count = nodes.shape[1]
 
@@ -95,7 +95,7 @@ def linearise_segments(
 
 
 def periodicity(
-    model: Model, nodes: Nodes, present: Present, period: Array, end: Nodes, transfers: Transfers
+    model: Model, nodes: Nodes, present: Present, period: AnyArray, end: Nodes, transfers: Transfers
 ) -> tuple[Array, Array]:
     """The gaps between segments, and their Jacobian in the flattened nodes and the log period."""
     segments, count = nodes.shape
@@ -128,7 +128,7 @@ def return_map(transfers: Transfers, tangents: Nodes) -> Float[Array, "across ac
     return steps[0]
 
 
-def other_multipliers(matrix: np.ndarray) -> Complex[np.ndarray, "... across"]:
+def other_multipliers(matrix: AnyArray) -> Complex[np.ndarray, "... across"]:
     """The eigenvalues of a return map, by descending modulus."""
     values = np.linalg.eigvals(matrix).astype(complex)
     return np.take_along_axis(values, np.argsort(-np.abs(values), axis=-1, kind="stable"), axis=-1)
@@ -138,7 +138,7 @@ def outline(
     model: Model,
     nodes: Nodes,
     present: Present,
-    period: Array,
+    period: AnyArray,
     options: Options,
     samples: int = SAMPLES,
 ) -> Outline:
@@ -150,10 +150,10 @@ def outline(
     return Outline(*(jnp.where(present, values, -jnp.inf) for values in (logs, *extremes)))
 
 
-def is_resolved(logs: np.ndarray) -> np.ndarray:
+def is_resolved(logs: np.ndarray) -> bool:
     """Whether an outline's samples are close enough to follow its sharpest outbreak."""
     with np.errstate(invalid="ignore"):
-        return ~(np.abs(np.diff(logs, n=2, axis=-2)) > 0.02).any(axis=(-2, -1))
+        return not (np.abs(np.diff(logs, n=2, axis=0)) > 0.02).any()
 
 
 def _peaks(model: Model, logs: Nodes, present: Present, step: Array, sign: int) -> Array:

@@ -42,7 +42,8 @@ def linearise_glv(r: np.ndarray, A: np.ndarray, x: np.ndarray) -> Linearisation:
 def linearise_any(model: Model, x: State) -> tuple[Array, Array]:
     """The fields of a `Linearisation`, for any model."""
     rates = relative_rates(model, x)
-    slopes = jax.jacfwd(lambda model: relative_rates(model, x))(model)
+    # The state rides along, because a model may have no parameters to differentiate in.
+    slopes, _ = jax.jacfwd(relative_rates, argnums=(0, 1))(model, x)
     effects = jax.tree.map(
         lambda slope, value: jnp.abs(slope * value).reshape(len(x), -1).sum(axis=1), slopes, model
     )

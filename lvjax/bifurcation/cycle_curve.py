@@ -77,7 +77,7 @@ class CycleCurve:
         weights = np.append(np.full(nodes.size, _NODE_WEIGHT), _PERIOD_WEIGHT).astype(z.dtype)
         jacobian = jnp.column_stack(
             [jacobian / weights, jnp.where(self.present, pushed, 0).ravel()]
-        )  # type: ignore[arg-type]
+        )
         # The orbit may not slide along itself, away from the predicted one.
         predicted = self.control.apply(self.model, anchor[-1])
         heading = shooting.velocities(predicted, self.nodes(anchor), self.present).ravel()

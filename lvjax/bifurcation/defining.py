@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from lvjax.analysis import linalg
 from lvjax.analysis.jacobian import state_jacobian
 from lvjax.analysis.newton import by_autodiff, implicit, newton
 from lvjax.analysis.normal_form import first_lyapunov
@@ -53,10 +54,9 @@ class Defining:
             values, vectors = _eig_of_block(full, ~face.present)
             block = ~face.present & (jnp.abs(vectors[:, jnp.argmin(jnp.abs(values))]) > 1e-6)
         values, vectors = _eig_of_block(full, block)
-        rate, extra = (
-            jnp.abs(jnp.where(jnp.outer(block, block) | (kind == "branch"), full, 0)).max(),
-            [],
-        )
+        # The Jacobian of one species is zero at its fold, so its size is taken a little way off.
+        nearby = jnp.maximum(jnp.abs(full), jnp.abs(face.relative_jacobian(model, z + 0.02)))
+        rate, extra = jnp.where(jnp.outer(block, block) | (kind == "branch"), nearby, 0).max(), []
         if kind == "hopf":
             _, first, second = least_damped_pair(values)
             product = (values[first] * values[second]).real
@@ -154,13 +154,13 @@ def least_damped_pair(values: Array) -> tuple[Array, Array, Array]:
 def block_eigenvalues(matrix: Array, block: Array) -> Array:
     """The eigenvalues of one block, and infinity for each other species."""
     padded, far = _padded(matrix, block)
-    values = jnp.linalg.eigvals(padded)
+    values = linalg.eigvals(padded)
     return jnp.where(jnp.abs(values) < 0.9 * far, values, jnp.inf)
 
 
 def _eig_of_block(matrix: Array, block: Array) -> tuple[Array, Array]:
     padded, far = _padded(lax.stop_gradient(matrix), block)
-    values, vectors = jnp.linalg.eig(padded)
+    values, vectors = linalg.eig(padded)
     return jnp.where(jnp.abs(values) < 0.9 * far, values, jnp.inf), vectors
 
 

@@ -13,6 +13,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, Int
 
+from lvjax.analysis import linalg
 from lvjax.analysis.faces import inflow_to_absent
 from lvjax.analysis.newton import by_autodiff, newton, shortest_solution
 from lvjax.bifurcation.arclength import Vector
@@ -126,7 +127,7 @@ def _search(model: Model, x0: State, address: Address, kind: str) -> SoughtPoint
 
     def test(y: Vector, heading: Vector) -> tuple[Array, Vector]:
         rows = _row_scaled(jax.jacfwd(residual)(y))
-        tangent = jnp.linalg.solve(jnp.vstack([rows, heading]), jnp.zeros_like(y).at[-1].set(1))
+        tangent = linalg.solve(jnp.vstack([rows, heading]), jnp.zeros_like(y).at[-1].set(1))
         tangent /= jnp.linalg.norm(tangent)
         if kind == "fold":
             return tangent[-1], tangent
@@ -143,10 +144,7 @@ def _search(model: Model, x0: State, address: Address, kind: str) -> SoughtPoint
         system, unknowns = Defining.near(kind, drift.apply(frozen, walk.y[-1]), face, walk.y[:-1])
         root, converged = system.solve(lambda u: drift.apply(frozen, u), unknowns, walk.y[-1])
         y = jnp.append(root[: len(z)], root[-1])
-        least = jnp.linalg.svd(
-            jnp.nan_to_num(_row_scaled(jax.jacfwd(residual)(jnp.where(converged, y, walk.y)))),
-            compute_uv=False,
-        )[-1]
+        least = linalg.svd(_row_scaled(jax.jacfwd(residual)(y)))[1][-1]
         small = jnp.finfo(y.dtype).eps ** 0.4
         positive = model.parameter_specs[address.name].constraint != "real"
         checks = {
@@ -177,7 +175,7 @@ def _search(model: Model, x0: State, address: Address, kind: str) -> SoughtPoint
         landed.converged
         & (jnp.abs(residual(landed.z)) <= 1e-4 * jnp.abs(landed.jacobian).max(axis=1)).all()
     )
-    origin = stand(landed.z, jnp.linalg.svd(jnp.nan_to_num(rows))[2][-1])
+    origin = stand(landed.z, linalg.svd(rows)[2][-1])
 
     def attempt(state: tuple) -> tuple:
         number, walk, best = state

@@ -44,6 +44,9 @@ class _Branch:
     def stable(self) -> Bool[np.ndarray, " samples"]:
         return self.stability == "stable"
 
+    def to_pandas(self) -> "pd.DataFrame":
+        raise NotImplementedError
+
     def __len__(self) -> int:
         return len(self.values)
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from lvjax.analysis import linalg
 from lvjax.inference.problem import Problem, Quadratic, Thetas, Variation, linearise
 from lvjax.integrate.devices import map_blocks
 from lvjax.models.arrays import AnyArray
@@ -166,4 +167,4 @@ def _newton(
     free = ~(((theta <= lower) & (gradient >= 0)) | ((theta >= upper) & (gradient <= 0)))
     matrix = jnp.where(free[:, :, None] & free[:, None, :], quadratic.curvature, 0)
     matrix += damping[:, None, None] * jnp.eye(theta.shape[1], dtype=theta.dtype)
-    return -jnp.linalg.solve(matrix, jnp.where(free, gradient, 0)[..., None])[..., 0]
+    return -jax.vmap(linalg.solve)(matrix, jnp.where(free, gradient, 0))

@@ -23,7 +23,7 @@ from lvjax.models.model import Model
 
 Thetas = Float[AnyArray, "candidates unknowns"]
 Rows = Float[Array, "candidates series columns"]
-Table = Float[Array, "time species series"]
+Table = Float[AnyArray, "time species series"]
 Tables = Float[AnyArray, "candidates time species series"]
 
 

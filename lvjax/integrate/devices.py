@@ -18,7 +18,8 @@ def map_blocks(function: Callable[[Any, Any], Any], batch: Any, shared: Any, blo
     members; the last member is repeated to fill them.
     """
     members = len(jax.tree.leaves(batch)[0])
-    devices = jax.local_devices()[:members]
+    # Always all devices: JAX refuses to combine arrays that were spread over different sets.
+    devices = jax.local_devices()[: 1 if members == 1 else None]
     blocks = len(devices) * math.ceil(members / (len(devices) * block))
     size = math.ceil(members / blocks)
     if blocks == 1:

@@ -26,7 +26,8 @@ def probed_when_differentiated(solve: Callable[..., Any]) -> Callable[..., Any]:
         def floats_and_rest(varied: tuple) -> tuple:
             return eqx.partition(probed(*eqx.combine(varied, constant)), eqx.is_inexact_array)
 
-        floats, transpose, rest = jax.vjp(floats_and_rest, varied, has_aux=True)
+        recorded: Any = jax.vjp(floats_and_rest, varied, has_aux=True)
+        floats, transpose, rest = recorded
         return eqx.combine(floats, rest), (transpose, floats)
 
     @reverse.def_bwd

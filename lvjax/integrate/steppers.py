@@ -7,6 +7,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from lvjax.integrate.options import Options
@@ -16,6 +17,8 @@ from lvjax.integrate.terms import solver_with_tolerances, terms_for
 
 Block = Float[Array, "state members"]
 Members = Float[Array, " members"]
+
+_FEW_ROWS = 8
 
 
 class Trial(NamedTuple):
@@ -55,6 +58,12 @@ class Stepper:
             error = jnp.zeros_like(y) if error is None else error
             return y1, jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)
 
+        if len(y) > _FEW_ROWS and jax.default_backend() == "cpu":
+            # jaxlib can deadlock on two large batches of LAPACK calls at once.
+            ys, errors = lax.map(
+                lambda i: one(self.system.members(i), s[i], h[i], y[:, i]), jnp.arange(len(s))
+            )
+            return Trial(ys.T, errors.T, memory)
         axes = self.system.member_axes(), 0, 0, -1
         return Trial(*jax.vmap(one, axes, out_axes=-1)(self.system, s, h, y), memory)
 

@@ -31,13 +31,13 @@ def residuals(fit: Fit, *, series: int | str | None = None, ax: Axes | None = No
     ax = prepare_axes(ax)
     ax.axhspan(-2, 2, color="0.94", zorder=0)
     ax.axhline(0, color="0.4", linewidth=0.8)
-    entries = []
+    entries: list[tuple[Any, str]] = []
     for i, name in enumerate(fit.model.species):
         own = table[table["species"] == name]
         for _, part in own.groupby("series"):
             ax.plot(part["time"], part["residual"], linewidth=0.7, alpha=0.5, **line_style(i))
         if len(own):
-            entries.append((*ax.plot(own["time"], own["residual"], **marker_style(i)), name))
+            entries.append((ax.plot(own["time"], own["residual"], **marker_style(i))[0], name))
     add_legend(ax, entries if len(entries) <= MAX_NAMED_SPECIES else [])
     hidden = int(table["residual"].isna().sum())
     add_caption(

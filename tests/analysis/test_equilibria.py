@@ -155,6 +155,10 @@ def test_the_switch_with_and_without_inflow_and_at_its_cusp():
     assert lv.find_equilibrium(lv.Switch(a=0.05, b=0.5), 0.45).x[0] == pytest.approx(0.5)
 
 
+def test_a_model_with_no_parameters():
+    check(lv.Equations({"x": "x*(1 - (x/1e6)^2)"}), {(0,): "unstable node", (1e6,): "stable node"})
+
+
 def test_singular_faces_are_continua():
     line = lv.equilibria(lv.GLV(r=[1, 2], A=[[-1, -3], [-2, -6]]))[-1]
     assert line.dimension == 1 and line.x @ [1, 3] == pytest.approx(1) and line.x.min() > 0

@@ -164,9 +164,12 @@ def test_bazykins_codimension_two_points_match_mpmath():
         {"x": "x - x*y/(1 + alpha*x) - x^2/100", "y": "x*y/(1 + alpha*x) - y - delta*y^2"},
         {"alpha": 0.3, "delta": 0.1},
     )
-    found = []
-    for point in lv.equilibrium_branch(model, "delta", (0.01, 1), [2, 1.5]).points[:2]:
-        found += lv.follow(model, point, "alpha", (0.005, 1)).points
+    fold = lv.equilibrium_branch(model, "delta", (0.01, 1), [2, 1.5]).points[1]
+    found = lv.follow(model, fold, "alpha", (0.005, 1)).points
+    assert sorted(point.kind for point in found) == ["bogdanov_takens"] * 2 + ["cusp"] * 2
+    model = model.replace(alpha=0.93, delta=1e-4)
+    hopf = lv.equilibrium_branch(model, "delta", (1e-4, 0.01), [14.6, 12.4]).points[0]
+    found += lv.follow(model, hopf, "alpha", (0.5, 0.97)).points
     assert {point.kind for point in found} == CONDITIONS.keys()
     for point in found:
 
