@@ -71,7 +71,7 @@ class Tails(NamedTuple):
     def restart(self) -> Float[np.ndarray, " species"]:
         """Abundances on one trajectory, where its rarest remaining species is least rare."""
         best = self.logs[self.logs.min(axis=1, where=~self.gone, initial=np.inf).argmax()]
-        lowest = 0.5 * np.log(jnp.finfo(jnp.result_type(float)).tiny)
+        lowest = 0.9 * np.log(jnp.finfo(jnp.result_type(float)).tiny)
         return np.where(self.started, np.exp(np.maximum(best, lowest)), 0)
 
     def at_equilibrium(self, eq: Equilibrium) -> Bool[np.ndarray, "*members"]:

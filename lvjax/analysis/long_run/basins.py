@@ -103,7 +103,7 @@ class _Survey:
         self.open = np.ones(len(starts), bool)
         # For each cycle, the species that it is known to attract.
         self.attracted: dict[Cycle, list[np.ndarray]] = {}
-        self.searches = 0
+        self.searches, self.neutral = 0, False
 
     def run(self, limit: float | None) -> float:
         """Follow the open starts four times as long each round. Returns the last length."""
@@ -117,7 +117,10 @@ class _Survey:
             for part in np.array_split(members, math.ceil(len(members) / _BATCH)):
                 self._label(part, length)
             left = self.open.sum()
-            if not left or (limit is None and length > 0.9 * _USUAL * scale and left > _BATCH / 4):
+            # Starts on neutral closed orbits would stay open for ever.
+            futile = self.neutral and left == len(members)
+            costly = length > 0.9 * _USUAL * scale and left > _BATCH / 4
+            if not left or (limit is None and (futile or costly)):
                 break
         return length
 
@@ -192,6 +195,7 @@ class _Survey:
     def _cycle_from(self, tail: Tails, length: float) -> Cycle | None:
         cycle = find_cycle(self.model, tail.restart(), t_end=length, throw=False)
         if not cycle.ok or not cycle.isolated:
+            self.neutral |= cycle.ok
             return None
         cycle = next((known for known in self.attracted if _same(cycle, known)), cycle)
         if cycle not in self.attracted:

@@ -1,0 +1,287 @@
+"""Where a start ends up: the trajectory is followed for ever longer, until one test is passed."""
+
+import itertools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lvjax.analysis.cycle import Cycle
+from lvjax.analysis.equilibrium import Equilibrium
+from lvjax.analysis.faces import safe_logs
+from lvjax.analysis.find_cycle import MAX_CYCLE_SPECIES, find_cycle
+from lvjax.analysis.long_run.arrival import Tails, equilibrium_near, growth_within
+from lvjax.analysis.long_run.basin_map import location
+from lvjax.analysis.long_run.heteroclinic import Itinerary
+from lvjax.analysis.long_run.lyapunov import MARKS, tangent_growth, tangent_options
+from lvjax.analysis.long_run.stretch import SAMPLES, Stretch, follow
+from lvjax.analysis.long_run.verdict import Fate, Kind
+from lvjax.analysis.units import natural_units
+from lvjax.integrate.options import check_scalar, check_state, make_options
+from lvjax.integrate.status import Code
+from lvjax.models.arrays import without_tracers
+from lvjax.models.model import Model, require_autonomous
+
+# In the model's time scales: the first stretch, the least time for chaos, and the default end.
+_FIRST, _CHAOS, _LAST = 50, 20_000, 102_400
+_MAX_STEPS = 3_000_000
+_BATCHES = 16
+
+
+def fate(model: Model, x0: Any, *, t_end: float | None = None) -> Fate:
+    """Where the trajectory from `x0` ends up, as far as simulation can tell.
+
+    `.kind` is "equilibrium", "cycle", "heteroclinic cycle", "chaos", "blow-up" or "undecided".
+
+    Args:
+        t_end: The time at which to give up; by default about 100,000 of the model's time scales.
+    """
+    require_autonomous(model, "fate")
+    plain, start = without_tracers((model, check_state(model, x0, "x0")), "fate")
+    limit = None if t_end is None else float(check_scalar(t_end, "t_end", "positive"))
+    return _Inquiry(plain, start).run(limit)
+
+
+class _Inquiry:
+    """One trajectory, in stretches that each double the time, and the tests that it may pass."""
+
+    def __init__(self, model: Model, x0: np.ndarray) -> None:
+        self.model, self.x0, self.units = model, x0, natural_units(model)
+        self.eps = float(jnp.finfo(x0.dtype).eps)
+        self.rtol = max(1e-10, 8 * self.eps)
+        self.itinerary = Itinerary(model, self.units.rate)
+        self.stretches: list[Stretch] = []
+        self.peak = np.full(len(x0), -np.inf)
+        self.time = self.next_cycle_search = 0.0
+        self.neutral: tuple[Cycle, float] | None = None
+        self.exponent: dict[str, float] = {}
+
+    def run(self, limit: float | None) -> Fate:
+        limit = _LAST / self.units.rate if limit is None else limit
+        doublings = max(0, round(math.log2(limit * self.units.rate / _FIRST)))
+        options = make_options(rtol=self.rtol, max_steps=_MAX_STEPS, mode="forward")
+        if verdict := self._at_rest_from_the_start():
+            return verdict
+        stretch = None
+        for left in range(doublings, -1, -1):
+            stretch = follow(self.model, self.x0, stretch, limit / 2**left, options)
+            self.time = stretch.stop
+            if stretch.negative or stretch.code != Code.OK:
+                return self._failed(stretch)
+            self.stretches.append(stretch)
+            self.peak = np.maximum(self.peak, stretch.logs.max(axis=0))
+            whole, tail = self._tails(stretch.logs), self._tails(stretch.logs[-SAMPLES // 4 :])
+            verdict = (
+                self._on_a_separatrix(whole)
+                or self._settled(tail)
+                or self._heteroclinic(stretch)
+                or self._periodic(whole, last=not left)
+                or self._chaotic(stretch, whole, last=not left)
+            )
+            if verdict:
+                return verdict
+        return self._creeping(whole) or self._undecided(whole, tail)
+
+    def _tails(self, logs: np.ndarray) -> Tails:
+        return Tails.of(self.model, logs, self.peak, self.units.abundance)
+
+    def _verdict(self, kind: Kind, reason: str, alive: Any = None, **evidence: Any) -> Fate:
+        survivors = None if alive is None else tuple(itertools.compress(self.model.species, alive))
+        return Fate(kind, reason, self.time, survivors, **evidence)
+
+    def _at(self, eq: Equilibrium, started: np.ndarray, verb: str) -> Fate:
+        reason = (
+            f"{verb} the equilibrium {location(eq)} ({eq.description.removesuffix(', undecided')})"
+        )
+        if (growth_within(eq, started) > 0).any():
+            reason += ", which the least disturbance can make it leave"
+        elif eq.stability == "unstable":
+            reason += ", which a species that the start lacks could invade"
+        return self._verdict("equilibrium", reason, eq.x > 0, equilibrium=eq)
+
+    def _at_rest_from_the_start(self) -> Fate | None:
+        """Rounding would push the solver off an unstable equilibrium, so this comes first."""
+        eq = equilibrium_near(self.model, np.asarray(safe_logs(self.x0)), self.x0 > 0)
+        logs = np.abs(np.log(self.x0[self.x0 > 0])).max(initial=0)
+        if eq is not None and np.allclose(eq.x, self.x0, 32 * self.eps * (1 + logs), 0):
+            return self._at(eq, self.x0 > 0, "starts on")
+        return None
+
+    def _failed(self, stretch: Stretch) -> Fate:
+        if stretch.negative:
+            reason = "takes an abundance below zero, where the model no longer describes one"
+        elif stretch.code == Code.BLOW_UP:
+            return self._verdict("blow-up", "reaches infinity in finite time", finite_time=True)
+        elif stretch.code == Code.OVERFLOW:
+            reason = "grows without bound, past the largest float, with no finite-time singularity"
+            return self._verdict("blow-up", reason, finite_time=False)
+        elif stretch.code == Code.STEP_LIMIT:
+            reason = "takes the solver too many steps: the model is stiff, or t_end very long"
+            reached = stretch.logs[stretch.ts < stretch.stop]
+            if (reached[-1] > np.maximum(reached[0], np.log(self.units.abundance)) + 7).any():
+                reason = "grows, perhaps without bound, until the model is too stiff to follow"
+        else:
+            reason = "reaches a state where the equations are singular or undefined"
+        return self._verdict("undecided", reason)
+
+    def _on_a_separatrix(self, whole: Tails) -> Fate | None:
+        """After an approach to within the solver's error, that error picks the way out."""
+        moves = np.abs(np.diff(whole.logs, axis=0)).max(axis=1)
+        closest = int(moves.argmin())
+        if moves[closest] > self.rtol or moves[: closest + 1].max() < 1e3 * self.rtol:
+            return None
+        eq = equilibrium_near(self.model, whole.logs[closest], whole.started)
+        if eq is None or eq.dimension or not (growth_within(eq, whole.started) > 0).any():
+            return None
+        if np.abs(np.log(eq.x[whole.started]) - whole.logs[closest, whole.started]).max() > 1e-6:
+            return None
+        return self._beside(eq)
+
+    def _beside(self, eq: Equilibrium) -> Fate:
+        reason = (
+            f"comes so close to the unstable equilibrium {location(eq)} that it may end there, or "
+            "leave later"
+        )
+        return self._verdict("undecided", reason, equilibrium=eq)
+
+    def _resting_at(self, tail: Tails) -> Equilibrium | None:
+        eq = equilibrium_near(self.model, tail.logs[-1], ~tail.gone) if tail.still else None
+        return eq if eq is not None and tail.at_equilibrium(eq) else None
+
+    def _settled(self, tail: Tails) -> Fate | None:
+        if (eq := self._resting_at(tail)) is None:
+            return None
+        growth = growth_within(eq, tail.started)
+        # Along a continuum nothing pulls back, so the motion itself must have stopped.
+        stopped = not eq.dimension or tail.ranges.max() < 100 * self.rtol
+        if stopped and (growth < 0).sum() == len(growth) - eq.dimension and not (growth > 0).any():
+            return self._at(eq, tail.started, "settles at")
+        return None
+
+    def _heteroclinic(self, stretch: Stretch) -> Fate | None:
+        self.itinerary.extend(stretch)
+        if (found := self.itinerary.attracting_cycle()) is None:
+            return None
+        saddles, visits = found
+        reason = (
+            f"goes round {len(saddles)} saddles and stays longer on every lap, while species fall "
+            "ever lower between their returns"
+        )
+        alive = np.any([eq.x > 0 for eq in saddles], axis=0)
+        return self._verdict("heteroclinic cycle", reason, alive, saddles=saddles, visits=visits)
+
+    def _periodic(self, whole: Tails, last: bool) -> Fate | None:
+        if self.neutral is not None and not self._stays_on(self.neutral[0]):
+            self.neutral = None
+        due = last or self.time >= self.next_cycle_search
+        possible = whole.sustained and _swings(whole) >= 4 and len(self.x0) <= MAX_CYCLE_SPECIES
+        if self.neutral is None and due and possible:
+            self.next_cycle_search = 3.9 * self.time
+            cycle = find_cycle(self.model, whole.restart(), t_end=self.time, throw=False)
+            if not cycle.ok:
+                return None
+            if cycle.isolated:
+                reason = f"approaches a cycle of period {cycle.period:.8g}"
+                if cycle.stability == "unstable":
+                    reason += ", which a species that the start lacks could invade"
+                return self._verdict("cycle", reason, cycle.greatest > 0, cycle=cycle)
+            if not self._is_a_slow_spiral(cycle):
+                self.neutral = cycle, self.time
+        if self.neutral is None:
+            return None
+        # Nothing attracts to a neutral orbit, so only staying on it tells it from a slow drift.
+        cycle, since = self.neutral
+        if (last or self.time > since + 200 * cycle.period) and self._stays_on(cycle):
+            reason = (
+                f"stays on a neutral closed orbit of period {cycle.period:.8g}, one of a family"
+            )
+            return self._verdict("cycle", reason, cycle.greatest > 0, cycle=cycle)
+        return None
+
+    def _stays_on(self, cycle: Cycle) -> bool:
+        return bool(self._tails(self.stretches[-1].logs[:: SAMPLES // 16]).on_cycle(cycle))
+
+    def _is_a_slow_spiral(self, cycle: Cycle) -> bool:
+        """Close to a weak focus, an orbit misses itself by less than the solver's error."""
+        present = cycle.greatest > 0
+        if np.ptp(cycle.log_xs[:, present], axis=0).max() > 0.1:
+            return False
+        eq = equilibrium_near(self.model, np.asarray(safe_logs(cycle.mean)), present)
+        if eq is None:
+            return False
+        neutral = (eq.eigenvalues.real == 0) & (eq.eigenvalues.imag != 0)
+        return not neutral.any() or (len(present) == 2 and eq.kind != "centre")
+
+    def _chaotic(self, stretch: Stretch, whole: Tails, last: bool) -> Fate | None:
+        due = last or self.time * self.units.rate >= _CHAOS
+        if not due or self.neutral or (~whole.gone).sum() < 3 or _swings(whole) < 30:
+            return None
+        length = np.asarray(stretch.ts[-1] - stretch.ts[0], self.x0.dtype)
+        options = tangent_options(max_steps=4 * _MAX_STEPS)
+        arguments: Any = self.x0, stretch.first, whole.started, length / 10, length
+        growth = jax.device_get(tangent_growth(self.model, *arguments, options, 1))
+        if growth.code != Code.OK:
+            return None
+        rates = np.diff(growth.logs[:: MARKS // _BATCHES, 0]) * _BATCHES / (0.9 * length)
+        exponent, stderr = float(rates.mean()), float(rates.std(ddof=1) / _BATCHES**0.5)
+        self.exponent = {"exponent": exponent, "exponent_stderr": stderr}
+        # Shear alone stretches by the logarithm of the time, and a chaotic transient may end.
+        stretching = exponent > 4 * stderr and exponent * length > 40
+        lasting = rates[-_BATCHES // 4 :].mean() > exponent / 3
+        # Two runs at different tolerances must part, unlike on an unstable cycle held by symmetry.
+        parted = (
+            np.abs(growth.log_x - whole.logs[-1])[~whole.gone].max() > 1e-2 * whole.ranges.max()
+        )
+        if not (stretching and lasting and parted):
+            return None
+        reason = (
+            "keeps moving irregularly, and its neighbours leave it at the rate "
+            f"{exponent:.3g} ± {stderr:.2g}; a very long chaotic transient would look the same"
+        )
+        return self._verdict("chaos", reason, ~whole.gone, **self.exponent)
+
+    def _creeping(self, whole: Tails) -> Fate | None:
+        """An approach to a non-hyperbolic point, whose distance falls as a power of the time."""
+        if len(self.stretches) < 6:
+            return None
+        recent = [np.where(whole.started, part.logs, 0) for part in self.stretches[-4:]]
+        falls = -np.diff([logs.max(axis=0) for logs in recent], axis=0)
+        present = ~whole.gone & ~(falls > 0.1).all(axis=0)
+        eq = equilibrium_near(self.model, whole.logs.mean(axis=0), present)
+        if eq is None or eq.dimension:
+            return None
+        growth = growth_within(eq, whole.started)
+        if (growth > 0).any() or (growth < 0).all():
+            return None
+        scale = np.where(present, np.log(np.where(present, eq.x, 1)), self.peak)[whole.started]
+        offsets = [logs[:, whole.started] - scale for logs in recent]
+        distances = np.array(
+            [np.abs(np.where(present[whole.started], o, np.exp(o))).max() for o in offsets]
+        )
+        shrinking = -np.diff(np.log(np.maximum(distances, self.eps)))
+        if distances[-1] < 0.05 and shrinking.min() > 0.1 and shrinking[-1] > 0.95 * shrinking[0]:
+            return self._at(eq, whole.started, "creeps, as a power of the time, towards")
+        return None
+
+    def _undecided(self, whole: Tails, tail: Tails) -> Fate:
+        eq = self._resting_at(tail)
+        if eq is not None and (growth_within(eq, tail.started) > 0).any():
+            return self._beside(eq)
+        reason = "has not settled; a larger t_end may decide"
+        if (np.diff(whole.logs, axis=0) > 0).all(axis=0).any():
+            reason = "has not settled, and a species is still growing; a larger t_end may decide"
+        elif self.exponent and self.exponent["exponent"] * self.time < 40:
+            reason = (
+                "keeps oscillating, with no period found and no sign of chaos; it may be "
+                "quasi-periodic"
+            )
+        return self._verdict("undecided", reason, **self.exponent)
+
+
+def _swings(whole: Tails) -> int:
+    """The fewest times that a moving species crosses its mean. A rare invader does so once."""
+    logs = whole.logs[:, whole.ranges > 1e-6]
+    above = logs > logs.mean(axis=0)
+    return int(min((above[1:] != above[:-1]).sum(axis=0), default=0))
