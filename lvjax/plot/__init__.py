@@ -1,9 +1,29 @@
 """Figures of results. Each function draws on `ax=`, or on a new figure, and returns the axes."""
 
 from lvjax.plot.diagnostics import profiles, residuals
+from lvjax.plot.diagrams import diagram
 from lvjax.plot.fits import fit
+from lvjax.plot.graphs import interaction_graph
 from lvjax.plot.interactions import interactions
 from lvjax.plot.pairs import pairs
+from lvjax.plot.phase_lines import phase_line
+from lvjax.plot.planes import phase_plane
+from lvjax.plot.spaces import phase_space, simplex
+from lvjax.plot.trace_chart import trace_determinant
 from lvjax.plot.trajectories import trajectory
 
-__all__ = ["fit", "interactions", "pairs", "profiles", "residuals", "trajectory"]
+__all__ = [
+    "diagram",
+    "fit",
+    "interaction_graph",
+    "interactions",
+    "pairs",
+    "phase_line",
+    "phase_plane",
+    "phase_space",
+    "profiles",
+    "residuals",
+    "simplex",
+    "trace_determinant",
+    "trajectory",
+]

@@ -1,10 +1,14 @@
 """The studies that a config can ask for. A new one is a module here and a line below."""
 
 from lvjax.cli.schema import Study
+from lvjax.cli.studies.analyze import AnalyzeStudy
+from lvjax.cli.studies.bifurcate import BifurcateStudy
 from lvjax.cli.studies.fit import FitStudy
 from lvjax.cli.studies.simulate import SimulateStudy
 
 STUDIES: dict[str, type[Study]] = {
     "simulate": SimulateStudy,
+    "analyze": AnalyzeStudy,
+    "bifurcate": BifurcateStudy,
     "fit": FitStudy,
 }
