@@ -8,7 +8,10 @@ from lvjax import theory
 from lvjax.analysis.equilibria import equilibria, find_equilibrium
 from lvjax.analysis.find_cycle import find_cycle
 from lvjax.analysis.jacobian import jacobian
+from lvjax.analysis.long_run.average import time_average
 from lvjax.analysis.long_run.basins import basins
+from lvjax.analysis.long_run.fate import fate
+from lvjax.analysis.long_run.lyapunov import kaplan_yorke_dimension, lyapunov_exponents
 from lvjax.analysis.plane.index import index
 from lvjax.analysis.sensitivity import sensitivity
 from lvjax.bifurcation.cycle_branch import cycle_branch
@@ -87,6 +90,7 @@ __all__ = [
     "ensemble",
     "equilibria",
     "equilibrium_branch",
+    "fate",
     "find_cycle",
     "find_equilibrium",
     "find_fold",
@@ -97,8 +101,10 @@ __all__ = [
     "holdout",
     "index",
     "jacobian",
+    "kaplan_yorke_dimension",
     "load_fit",
     "log_density",
+    "lyapunov_exponents",
     "nearest_tipping_point",
     "parameter",
     "priors",
@@ -110,6 +116,7 @@ __all__ = [
     "simulate",
     "theory",
     "threshold_interval",
+    "time_average",
 ]
 
 if _TYPE_CHECKING:

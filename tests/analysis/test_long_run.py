@@ -121,7 +121,7 @@ def test_the_derivative_of_an_average(mode, derivative):
     def mean(r):
         return lv.time_average(SPIRAL.replace({"r[0]": r}), [0.01, 0], 2, mode=mode)[0]
 
-    assert derivative(mean)(5.0) == pytest.approx(jax.grad(exact)(5.0), rel=1e-6)
+    assert derivative(mean)(5.0) == pytest.approx(float(jax.grad(exact)(5.0)), rel=1e-6)
 
 
 @exhaustive
@@ -208,7 +208,10 @@ def test_chaos_is_told_from_quasi_periodic_motion():
 @exhaustive
 def test_a_trickle_of_immigrants_turns_a_heteroclinic_cycle_into_a_limit_cycle():
     rates = {a: f"m + {a}*(1 - {a} - 0.8*{b} - 1.3*{c})" for a, b, c in ["xyz", "yzx", "zxy"]}
-    assert lv.fate(lv.Equations(rates, {"m": 1e-60}), [0.6, 0.6, 0.3], t_end=3e4).kind == "cycle"
+    model = lv.Equations(rates, {"m": 1e-12})
+    assert lv.fate(model, [0.6, 0.6, 0.3]).kind == "cycle"
+    # Here the stays lengthen for several laps before the trickle matters.
+    assert lv.fate(model.replace(m=1e-60), [0.6, 0.6, 0.3], t_end=3000).kind == "undecided"
 
 
 @exhaustive

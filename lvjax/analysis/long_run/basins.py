@@ -8,7 +8,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from lvjax.analysis.cycle import Cycle
 from lvjax.analysis.equilibrium import Equilibrium
@@ -22,7 +21,7 @@ from lvjax.integrate.ensemble import ensemble
 from lvjax.integrate.options import check_scalar, check_state, make_options
 from lvjax.integrate.solution import Solution
 from lvjax.integrate.status import Code
-from lvjax.models.arrays import as_float_array, without_tracers
+from lvjax.models.arrays import AnyArray, as_float_array, without_tracers
 from lvjax.models.model import Model, require_autonomous
 
 MAX_STARTS = 2**22
@@ -210,7 +209,7 @@ class _Survey:
 
 
 @eqx.filter_jit
-def _run(model: Model, starts: Array, ts: Array) -> Solution:
+def _run(model: Model, starts: AnyArray, ts: AnyArray) -> Solution:
     return ensemble(model, starts, ts, max_steps=_MAX_STEPS)
 
 
@@ -249,7 +248,7 @@ def _axes(model: Model, ranges: Any, resolution: Any, log: bool) -> dict[str, np
                 f"The range of {name} must be (least, greatest), finite and with "
                 f"0 {'<' if log else '<='} least < greatest; got {given!r}."
             )
-        axes[name] = (np.geomspace if log else np.linspace)(*ends, 2 * count + 1)[1::2]
+        axes[name] = (np.geomspace if log else np.linspace)(ends[0], ends[1], 2 * count + 1)[1::2]
     return axes
 
 

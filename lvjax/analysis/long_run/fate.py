@@ -10,7 +10,6 @@ import numpy as np
 
 from lvjax.analysis.cycle import Cycle
 from lvjax.analysis.equilibrium import Equilibrium
-from lvjax.analysis.faces import safe_logs
 from lvjax.analysis.find_cycle import MAX_CYCLE_SPECIES, find_cycle
 from lvjax.analysis.long_run.arrival import Tails, equilibrium_near, growth_within
 from lvjax.analysis.long_run.basin_map import location
@@ -103,7 +102,7 @@ class _Inquiry:
 
     def _at_rest_from_the_start(self) -> Fate | None:
         """Rounding would push the solver off an unstable equilibrium, so this comes first."""
-        eq = equilibrium_near(self.model, np.asarray(safe_logs(self.x0)), self.x0 > 0)
+        eq = equilibrium_near(self.model, np.log(np.where(self.x0 > 0, self.x0, 1)), self.x0 > 0)
         logs = np.abs(np.log(self.x0[self.x0 > 0])).max(initial=0)
         if eq is not None and np.allclose(eq.x, self.x0, 32 * self.eps * (1 + logs), 0):
             return self._at(eq, self.x0 > 0, "starts on")
@@ -208,7 +207,7 @@ class _Inquiry:
         present = cycle.greatest > 0
         if np.ptp(cycle.log_xs[:, present], axis=0).max() > 0.1:
             return False
-        eq = equilibrium_near(self.model, np.asarray(safe_logs(cycle.mean)), present)
+        eq = equilibrium_near(self.model, np.log(np.where(present, cycle.mean, 1)), present)
         if eq is None:
             return False
         neutral = (eq.eigenvalues.real == 0) & (eq.eigenvalues.imag != 0)
@@ -220,8 +219,8 @@ class _Inquiry:
             return None
         length = np.asarray(stretch.ts[-1] - stretch.ts[0], self.x0.dtype)
         options = tangent_options(max_steps=4 * _MAX_STEPS)
-        arguments: Any = self.x0, stretch.first, whole.started, length / 10, length
-        growth = jax.device_get(tangent_growth(self.model, *arguments, options, 1))
+        arguments: Any = self.x0, stretch.first, whole.started, length / 10, length, options, 1
+        growth = jax.device_get(tangent_growth(self.model, *arguments))
         if growth.code != Code.OK:
             return None
         rates = np.diff(growth.logs[:: MARKS // _BATCHES, 0]) * _BATCHES / (0.9 * length)
@@ -275,7 +274,7 @@ class _Inquiry:
         elif self.exponent and self.exponent["exponent"] * self.time < 40:
             reason = (
                 "keeps oscillating, with no period found and no sign of chaos; it may be "
-                "quasi-periodic"
+                "quasi-periodic, or a cycle that could not be closed"
             )
         return self._verdict("undecided", reason, **self.exponent)
 

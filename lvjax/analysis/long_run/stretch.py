@@ -13,6 +13,7 @@ from lvjax.integrate.options import Options
 from lvjax.integrate.simulate import saved_values
 from lvjax.integrate.status import Code
 from lvjax.integrate.system import System
+from lvjax.models.arrays import AnyArray
 from lvjax.models.model import Model
 
 SAMPLES = 1024
@@ -48,7 +49,7 @@ def follow(
         return jax.device_get(_sample(model, x0[:, None], state[:, None], times, options))
 
     xs, logs, run = sample(end - begin)
-    code, stop = Code(run.code[0]), float(run.stop[0])
+    code, stop = Code(int(run.code[0])), float(run.stop[0])
     seen = xs
     if code in (Code.BLOW_UP, Code.OVERFLOW) and not all(model.factored):
         seen = sample(_SHORT_OF_FAILURE * stop)[0]
@@ -56,7 +57,7 @@ def follow(
         np.linspace(begin, end, SAMPLES + 1),
         floored_logs(model, xs[..., 0], logs[..., 0]),
         state,
-        run.ys[-1, :, 0],
+        np.asarray(run.ys[-1, :, 0]),
         code,
         begin + stop,
         bool(goes_negative(seen[..., 0])),
@@ -99,7 +100,7 @@ def _coordinates(model: Model, x0: np.ndarray) -> np.ndarray:
 
 @eqx.filter_jit
 def _sample(
-    model: Model, x0: Array, state: Array, times: Array, options: Options
+    model: Model, x0: AnyArray, state: AnyArray, times: AnyArray, options: Options
 ) -> tuple[Array, Array, BlockRun]:
     system = System.start(model, x0, jnp.zeros((), x0.dtype))
     system = system.restarted(state, system.scale)
