@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Two workers, each with a pool of BLAS threads, would only get in each other's way.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile --durations=10
 
 .PHONY: demo test test-all lint
 
@@ -8,10 +10,10 @@ demo: $(VENV)/installed
 	$(BIN)/lvjax demo --out results/demo
 
 test: $(VENV)/installed-dev
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(PYTEST)
 
 test-all: $(VENV)/installed-dev
-	$(BIN)/pytest -n 2 --dist loadfile -m ''
+	$(PYTEST) -m ''
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

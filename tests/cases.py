@@ -84,7 +84,9 @@ CASES = {
 def families(*usual, without=()):
     """Parametrise by family. Each costs a compilation, so only `usual` run by default."""
     marks = {True: (), False: pytest.mark.exhaustive}
-    names = [pytest.param(name, marks=marks[name in usual]) for name in CASES if name not in without]
+    names = [
+        pytest.param(name, marks=marks[name in usual]) for name in CASES if name not in without
+    ]
     return pytest.mark.parametrize("name", names)
 
 

@@ -1,5 +1,6 @@
 """Following a trajectory until it nearly returns to where it has been."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -18,6 +19,8 @@ from lvjax.models.model import Model
 _POINTS = SEGMENTS * SAMPLES
 # A species this many e-folds below its own greatest abundance, for a whole window, is dying out.
 _GONE = 25.0
+# A transient spans many cycles, and so needs far more steps than one segment of one.
+_MAX_STEPS = 1_000_000
 
 
 class NoCycle(Exception):
@@ -39,7 +42,8 @@ def track(
 ) -> tuple[Array, Array]:
     """Log abundances at even times up to `duration`, and their rates of change."""
     times = duration * jnp.arange(_POINTS + 1) / _POINTS
-    path = flow(model, logs[None], present, times, options)[:, 0]
+    patient = dataclasses.replace(options, max_steps=_MAX_STEPS)
+    path = flow(model, logs[None], present, times, patient)[:, 0]
     return path, eqx.filter_vmap(lambda w: log_field(model, w, present))(path)
 
 

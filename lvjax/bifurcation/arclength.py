@@ -147,6 +147,7 @@ def advance(
         near = jnp.linalg.norm(new.z - guess) < 0.3 * stretch.step + 10 * limits.tolerance
         inside = ((new.z >= limits.lower - 1e-12) & (new.z <= limits.upper + 1e-12)).all()
         sound = root.converged & jnp.isfinite(new.tangent.sum()) & (first | (smooth & near))
+        new = new._replace(z=jnp.where(inside, jnp.clip(new.z, limits.lower, limits.upper), new.z))
         keep, overshot = sound & (inside | first), sound & ~inside & ~first & ~landing
 
         longest, finished = curve.restraint(new.z, new.tangent)

@@ -31,7 +31,7 @@ from lvjax.models.arrays import AnyArray
 
 # Cycles whose extremes are computed in one call, and the samples in each of their segments.
 _CHUNK = 16
-_SAMPLES = 12
+_SAMPLES = 8
 
 
 def cycle_branch(point: Point, span: Any, *, max_step: float = MAX_STEP) -> CycleBranch:
@@ -113,6 +113,11 @@ def trace_cycles(
     return branch, arrival
 
 
+def _resolution() -> float:
+    """The relative error to expect in an orbit; solvers do better than their tolerance."""
+    return float(np.asarray(shooting.shooting_options().rtol))
+
+
 def _trace(hopf: Point, control: Control, max_step: float) -> Path | None:
     x = np.asarray(hopf.x, float)
     present, sizes = x > 0, np.where(x > 0, x, 1)
@@ -122,14 +127,14 @@ def _trace(hopf: Point, control: Control, max_step: float) -> Path | None:
     wave = (vector * present * np.exp(2j * np.pi * np.arange(SEGMENTS) / SEGMENTS)[:, None]).real
     wave /= np.sqrt(wave.var(axis=0).sum())
     period, u, birth = 2 * np.pi / frequency, control.coordinate(float(hopf.value)), np.log(sizes)
-    options = shooting.shooting_options()
+    options = shooting.shooting_options(min(50 * _resolution(), 1e-5))
     free = np.full(wave.size + 1, np.inf)
-    tolerance = np.array(1e3 * float(options.rtol))
+    tolerance = np.array(min(1e4 * _resolution(), 1e-3))
     limits = Limits(
         np.append(-free, 0), np.append(free, 1), np.array(2 * max_step), tolerance, np.array(False)
     )
     # Two Hopf points close together are joined by cycles that all stay tiny.
-    for amplitude in np.sqrt(float(options.rtol)) * np.array([300, 30, 3]):
+    for amplitude in np.sqrt(_resolution()) * np.array([300, 30, 3]):
         curve = CycleCurve(
             hopf.model, control, present, birth, np.array(period), np.array(amplitude), options
         )
@@ -148,7 +153,7 @@ def _trace(hopf: Point, control: Control, max_step: float) -> Path | None:
 
 def _events(path: Path, lost: list[Sample]) -> Iterator[tuple[str, float]]:
     """Where a multiplier passes through 1 or -1, or a complex pair through the unit circle."""
-    noise = 1e3 * float(path.curve.options.rtol)  # type: ignore[attr-defined]
+    noise = 1e3 * _resolution()
 
     def tests(sample: Sample) -> np.ndarray:
         multipliers = other_multipliers(np.nan_to_num(sample.info))

@@ -117,7 +117,7 @@ def trace_branch(
         or ((path.samples.z < limits.lower - 1e-9) | (path.samples.z > limits.upper + 1e-9)).any()
     ):
         return None
-    middle = path.interpolate(0.382 * (len(path) - 1)), path.interpolate(0.618 * (len(path) - 1))
+    middle = path.interpolate(np.array([0.382, 0.618]) * (len(path) - 1)) if known else ()
     if any(all(map(other.passes_through, middle)) for other in known):
         return None
     lost: list[Sample] = []

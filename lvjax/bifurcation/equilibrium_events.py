@@ -37,8 +37,10 @@ class Event(NamedTuple):
 
 def eigenvalues(dynamics: np.ndarray, species: np.ndarray) -> Complex[np.ndarray, "... chosen"]:
     """Those of the chosen species' block, by descending real part, with rounding set to zero."""
-    block = np.nan_to_num(dynamics[..., species, :][..., species])
-    values = np.linalg.eigvals(block).astype(complex)
+    if not species.any():
+        return np.zeros((*dynamics.shape[:-2], 0), complex)
+    block = dynamics if species.all() else dynamics[..., species, :][..., species]
+    values = np.linalg.eigvals(np.where(np.isfinite(block), block, 0)).astype(complex)
     noise = 2e3 * _eps() * np.abs(values).max(axis=-1, keepdims=True, initial=0)
     values = np.where(np.abs(values.real) > noise, values.real, 0) + 1j * values.imag
     return -np.sort(-values, axis=-1)
@@ -81,10 +83,11 @@ def _hopfs(path: Path, face: Face, lost: list[Sample]) -> Iterator[Event]:
         if values.ndim == 1:
             return values.real
         # Where eigenvalues are real all around, their zeros are the other tests' business.
-        turning = np.pad(values.imag != 0, [(1, 1), (0, 0)])
+        turning = values.imag != 0
         suspicious = (values.real[:-1] * values.real[1:] < 0).sum(axis=1) > 1
-        near = turning[:-2] | turning[1:-1] | turning[2:]
-        near |= (np.append(suspicious, False) | np.append(False, suspicious))[:, None]
+        near = turning.copy()
+        near[:-1] |= turning[1:] | suspicious[:, None]
+        near[1:] |= turning[:-1] | suspicious[:, None]
         return np.where(near, values.real, np.nan)
 
     seen: list[tuple[float, float]] = []

@@ -252,12 +252,14 @@ def _events(path: Path, system: Defining, lost: list[Sample]) -> Iterator[tuple[
         return np.where((np.abs(values) > 1e-9) | (values.ndim == 1), values, 0)
 
     kinds = ["generalized_hopf"] if system.oscillates else ["cusp", "bogdanov_takens"]
-    poles: list[Sample] = []
-    for place, number in path.zeros(tests, poles if system.oscillates else lost):
-        # The Lyapunov coefficient also changes sign through a pole, where an eigenvalue is zero.
+    failures: list[Sample] = []
+    for place, number in path.zeros(tests, failures):
         if abs(tests(path.at(place))[number]) < 1e-6:
             yield kinds[number], place
-    lost += [sample for sample in poles if abs(sample.info[2]) < 0.5]
+        else:
+            failures.append(path.at(place))
+    # The Lyapunov coefficient also changes sign through a pole, where an eigenvalue is zero.
+    lost += [s for s in failures if not system.oscillates or abs(s.info[2]) < 0.5]
 
 
 def _end(path: Path, side: int, curve: _TwoParameterCurve) -> str:

@@ -144,7 +144,8 @@ class Path:
                 continue
 
             def value(place: float, number: int = number) -> float:
-                return float(test(self.at(place))[number])
+                known = table[int(place), number] if place == int(place) else np.nan
+                return float(known if np.isfinite(known) else test(self.at(place))[number])
 
             for low, high in self._brackets(values, value):
                 try:
@@ -168,21 +169,7 @@ class Path:
         if len(values) < 3:
             return brackets
 
-        # A parabola through three samples, or half as deep again, must come near zero.
-        sizes, places = np.abs(values), self._lengths
-        with np.errstate(all="ignore"):
-            slopes = np.diff(values) / np.diff(places)
-            bends = np.pad(np.diff(slopes) / (places[2:] - places[:-2]), 1, mode="edge") * np.sign(
-                values
-            )
-        gaps, around = np.pad(np.diff(places), 1), np.pad(sizes, 1, constant_values=np.inf)
-        lowest = (sizes <= around[:-2]) & (sizes < around[2:]) & (sizes > 0)
-        for i in np.flatnonzero(
-            lowest & (sizes < bends * np.maximum(gaps[:-1], gaps[1:]) ** 2)
-        ).tolist():
-            low, high, sign = max(i - 1, 0), min(i + 1, len(values) - 1), np.sign(values[i])
-            if (np.sign(values[low : high + 1]) != sign).any():
-                continue
+        for low, high, sign in self._dips(values):
             try:
                 dip = scipy.optimize.minimize_scalar(
                     lambda place, sign=sign: sign * value(place),
@@ -194,6 +181,28 @@ class Path:
             if dip.fun < 0:
                 brackets += [(low, dip.x), (dip.x, high)]
         return brackets
+
+    def _dips(self, values: np.ndarray) -> Iterator[tuple[int, int, float]]:
+        """The samples around each least size of a test that could hide two changes of sign."""
+        sizes, last = np.abs(values), len(values) - 1
+        around = np.concatenate([[np.inf], sizes, [np.inf]])
+        for i in np.flatnonzero(
+            (sizes <= around[:-2]) & (sizes < around[2:]) & (sizes > 0)
+        ).tolist():
+            low, high, sign = max(i - 1, 0), min(i + 1, last), np.sign(values[i])
+            first = min(low, last - 2)
+            (s0, s1, s2), (f0, f1, f2) = (
+                self._lengths[first : first + 3],
+                sign * values[first : first + 3],
+            )
+            slope = (f1 - f0) / (s1 - s0)
+            bend = ((f2 - f1) / (s2 - s1) - slope) / (s2 - s0)
+            if not bend > 0 or (sign * values[low : high + 1] <= 0).any():
+                continue
+            # The parabola through three samples must turn here, and bend enough to reach zero.
+            vertex, (start, end) = (s0 + s1 - slope / bend) / 2, self._lengths[[low, high]]
+            if start < vertex < end and sizes[i] < bend * (end - start) ** 2:
+                yield low, high, sign
 
     @functools.cached_property
     def _lengths(self) -> Float[np.ndarray, " samples"]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import types
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -139,6 +140,16 @@ class Model(eqx.Module):
         self._require_single("to_glv")
         r, A = _linear_coefficients(self)
         return GLV(r=r, A=A, species=self.species)
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            # Equinox makes each bound method a pytree. Public ones need that to be passed to
+            # `jit`; for the rest it would cost more than the calls themselves.
+            value = object.__getattribute__(self, name)
+            if isinstance(value, types.MethodType) and not name.startswith("_"):
+                return super().__getattribute__(name)
+            return value
 
     def __check_init__(self) -> None:
         # Equinox calls this after any __init__, so a subclass with its own is converted too.

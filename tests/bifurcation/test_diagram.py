@@ -56,8 +56,9 @@ def test_single_branches_from_a_start():
     )
 
 
-def test_one_branch_of_cycles_joins_two_hopf_points_with_no_fold():
-    diagram = lv.diagram(SIGMOID, "d", (0.1, 1.2))
+@pytest.mark.parametrize("span", [(0.1, 1.2), (0.4, 1.05), (0.5, 1), (0.02, 3), (0.55, 0.995)])
+def test_one_branch_of_cycles_joins_two_hopf_points_with_no_fold(span):
+    diagram = lv.diagram(SIGMOID, "d", span)
     check_points(diagram, ("hopf", 0.5641943236), ("hopf", 0.9580900368), ("branch", 100 / 101))
     (cycles,) = diagram.cycles
     assert cycles.ends == ("hopf", "hopf") and cycles.stable[1:-1].all()
