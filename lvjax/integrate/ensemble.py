@@ -23,7 +23,7 @@ from lvjax.integrate.options import (
 )
 from lvjax.integrate.probe import probed_when_differentiated
 from lvjax.integrate.simulate import elapsed_times, saved_values, stop_time
-from lvjax.integrate.solution import Solution
+from lvjax.integrate.solution import Solution, raise_if_failed
 from lvjax.integrate.status import Status
 from lvjax.integrate.system import System
 from lvjax.models.arrays import as_float_array
@@ -50,8 +50,9 @@ def ensemble(
     max_dt: float | None = None,
     max_steps: int = 1_000_000,
     mode: Mode = "reverse",
+    throw: bool = False,
 ) -> Solution:
-    """Integrate many members on all cores. A failed member has a status; it never raises.
+    """Integrate many members on all cores. Each has its own status.
 
     Args:
         model: Any model. Parameters with a leading member axis vary; the others are shared.
@@ -59,6 +60,7 @@ def ensemble(
         ts: The times to save, shared by all members.
         grid: Values for some parameters or entries ("k", "A[0,1]", "x0[hare]"). Every
             combination is run, and the result has one leading axis for each, in the order given.
+        throw: Whether a failed member raises. By default it does not: read `.ok`.
 
     The other options are those of `simulate`.
     """
@@ -79,7 +81,10 @@ def ensemble(
     check_result_size(math.prod(shape), len(times), len(model.species))
     if grid is not None:
         model, starts = _expand_grid(model, starts, axes)
-    return _ensemble(model, starts, times, start_time, options, shape)
+    solution = _ensemble(model, starts, times, start_time, options, shape)
+    if throw:
+        raise_if_failed(solution)
+    return solution
 
 
 def _common_count(counts: Mapping[str, int]) -> int:

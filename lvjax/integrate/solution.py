@@ -90,11 +90,14 @@ class Solution(eqx.Module):
 
 
 def raise_if_failed(solution: Solution) -> None:
-    """Raise for a failed single run. Under `jit` or `vmap` the status has to speak for itself."""
-    code = concrete(solution.status.code)
-    if code is not None and code != Code.OK:
-        status = Status(code)  # type: ignore[arg-type]
-        raise ComputationError(
-            f"The simulation ended in {status} at t = {concrete(solution.t_stop):.10g}. "
-            f"{status.message} With throw=False you get the trajectory up to that time."
-        )
+    """Raise for the first failed run. Under `jit` or `vmap` the status has to speak for itself."""
+    codes, stops = concrete(solution.status.code), concrete(solution.t_stop)
+    if codes is None or stops is None or (codes == Code.OK).all():
+        return
+    member = tuple(np.argwhere(codes != Code.OK)[0])
+    status = Status(codes[member])
+    subject = f"Member {', '.join(map(str, member))}" if member else "The simulation"
+    raise ComputationError(
+        f"{subject} ended in {status} at t = {stops[member]:.10g}. {status.message} "
+        "With throw=False you get the trajectory up to that time."
+    )

@@ -90,6 +90,9 @@ class Status(eqx.Module):
     def __getitem__(self, index: Any) -> "Status":
         return Status(self.code[index])
 
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self.name, dtype)
+
     def __len__(self) -> int:
         return len(self.code)
 

@@ -139,7 +139,8 @@ def _draw_nullclines(ax: Axes, model: Model, frame: Frame) -> Legend:
     found = zero_sets.nullclines(model, frame), zero_sets.axis_nullclines(model, frame)
     for i, (name, inner, axes) in enumerate(zip(model.species, *found, strict=True)):
         # Above the spines, or the axes' own nullclines would be hidden.
-        style = line_style(i) | {"linewidth": 1.9, "zorder": 2.8, "clip_on": False}
+        style = line_style(i)
+        style.update(linewidth=1.9, zorder=2.8, clip_on=False)
         legend |= draw_curves(ax, inner + axes, f"{name} nullcline", solid_capstyle="butt", **style)
     return legend
 

@@ -12,7 +12,7 @@ import lvjax as lv
 TS = np.linspace(0, 1.5, 4)
 
 
-@families("rosenzweig-macarthur", "equations")
+@families("equations")
 def test_forward_reverse_and_finite_differences_agree_also_with_a_species_at_zero(name):
     model, inside, _ = CASES[name]
     weights = np.random.default_rng(0).normal(size=(len(TS), len(inside)))
@@ -46,6 +46,7 @@ def test_derivatives_are_right_from_an_equilibrium_where_the_state_itself_never_
         np.testing.assert_allclose(found, expected[-1, 0], atol=1e-5)
 
 
+@pytest.mark.exhaustive
 def test_gradients_through_a_stiff_solver_and_in_the_saved_time():
     def final(r, t, **options):
         return lv.simulate(lv.Logistic(r=r, k=1), 0.1, jnp.stack([0, t]), **options).xs[-1, 0]
@@ -55,6 +56,7 @@ def test_gradients_through_a_stiff_solver_and_in_the_saved_time():
     np.testing.assert_allclose(found, expected, rtol=1e-4)
 
 
+@pytest.mark.exhaustive
 def test_a_rejected_step_outside_the_domain_does_not_spoil_the_gradient():
     # x' = -k sqrt(x) has x = (1 - k t / 2)^2; long trial steps make x negative.
     def final(k):

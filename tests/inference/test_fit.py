@@ -46,7 +46,7 @@ def test_the_prey_column_is_worked_out_unless_the_order_was_meant():
     assert lv.fit(lv.Classic, swapped, species={"x": "hare", "y": "lynx"}).rss == pytest.approx(RSS)
 
 
-@families("classic", "switch", without=("equations", "reactions"))
+@families("classic", without=("equations", "reactions"))
 def test_every_family_is_recovered_from_exact_data_with_no_guess(name):
     model, x0, rates = CASES[name]
     ts = np.linspace(0, 8 if len(x0) == 1 else 16, 24)

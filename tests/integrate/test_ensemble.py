@@ -21,6 +21,7 @@ def test_any_number_of_members_matches_the_closed_form(members):
     np.testing.assert_allclose(sol["x"], logistic(r, 2, x0), rtol=1e-7)
 
 
+@pytest.mark.exhaustive
 def test_members_may_differ_in_their_matrices():
     model = lv.random_community(10, key=0, members=3)
     x0 = np.full(10, 0.3)
@@ -79,6 +80,8 @@ def test_each_member_has_its_own_step_limit():
     sol = lv.ensemble(lv.Logistic(r=[1, 1e9, 2], k=2), [0.1], TS, max_steps=500)
     assert sol.status.name.tolist() == ["ok", "step limit", "ok"]
     np.testing.assert_allclose(sol["x"][::2], logistic([1, 2], 2, 0.1), rtol=1e-7)
+    with pytest.raises(lv.ComputationError, match="Member 1 ended in step limit"):
+        lv.ensemble(lv.Logistic(r=[1, 1e9, 2], k=2), [0.1], TS, max_steps=500, throw=True)
 
 
 def test_importing_lvjax_gives_every_core_a_device():

@@ -18,6 +18,7 @@ from jaxtyping import Array, Float
 from lvjax.analysis.plane.frame import Curve, Frame, lengths
 from lvjax.integrate.options import Options, make_options
 from lvjax.integrate.system import System, next_step
+from lvjax.models.arrays import AnyArray
 from lvjax.models.model import Model
 
 SPACING = 0.003
@@ -134,7 +135,11 @@ def _options() -> Options:
 
 @eqx.filter_jit
 def _advance(
-    model: Model, start: Array, state: tuple[Array, Array], direction: Array, options: Options
+    model: Model,
+    start: AnyArray,
+    state: tuple[AnyArray, AnyArray],
+    direction: AnyArray,
+    options: Options,
 ) -> tuple:
     """Try a fixed number of steps from `state`, which is NaN at first. A rejected step saves 0."""
     zero, solver = jnp.zeros((), start.dtype), options.solver
@@ -148,7 +153,7 @@ def _advance(
     def attempt(state: tuple[Array, Array], _: None) -> tuple:
         w, dt = state
         memory = solver.init(term, zero, dt, w, None)
-        new, error, *_ = solver.step(term, zero, dt, w, None, memory, True)
+        new, error = solver.step(term, zero, dt, w, None, memory, True)[:2]
         ratio = system.error_ratio(w, new, jnp.asarray(error), options)
         following = jnp.minimum(next_step(ratio, dt, 5, options), 1e15 * natural)
         saved = w, term.vf(zero, w, None), jnp.where(ratio <= 1, dt, 0)
