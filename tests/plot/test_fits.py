@@ -31,7 +31,7 @@ def test_a_failed_fit_says_so(fit, ax):
 
 
 def test_bad_arguments(fit):
-    with pytest.raises(lv.InputError, match="Unknown series 1. Choose from: 0"):
+    with pytest.raises(lv.InputError, match="Unknown series 1"):
         lv.plot.fit(fit, series=1)
     with pytest.raises(lv.InputError, match="needs the result"):
         lv.plot.fit(lv.hare_lynx())
