@@ -27,3 +27,8 @@ def by_forward_mode(function: Callable[[Any, Any], Any], inputs: Any, constants:
         return value, jax.tree.map(lambda slope: slope @ direction, slopes)
 
     return wrapped(inputs, constants)
+
+
+def with_forward_gradient(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """`by_forward_mode` for a function of one argument, such as a loss that a library minimises."""
+    return lambda inputs: by_forward_mode(lambda inputs, _: function(inputs), inputs, None)

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from lvjax.analysis.forward import with_forward_gradient
 from lvjax.errors import InputError
 from lvjax.inference.design import make_design
-from lvjax.inference.first_order import with_forward_gradient
 from lvjax.inference.joint_prior import JointPrior, Priors, Vector, make_joint_prior, noise_groups
 from lvjax.inference.problem import Problem, Variation, log_likelihoods, predictors
 from lvjax.inference.result import Fit

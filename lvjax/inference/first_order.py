@@ -10,6 +10,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from lvjax.analysis.forward import with_forward_gradient
 from lvjax.inference.problem import Problem, Thetas, Variation, evaluate
 
 Theta = Float[Array, " unknowns"]
@@ -126,15 +127,3 @@ def optimise(
 
     descent = lax.map(lambda batch: one(*batch), (theta, variation))
     return descent._replace(loss=descent.loss * count)
-
-
-def with_forward_gradient(loss: Callable[[Theta], Array]) -> Callable[[Theta], Array]:
-    """`loss` such that `jax.grad`, which line searches call, works by forward mode."""
-    wrapped = jax.custom_jvp(loss)
-
-    @wrapped.defjvp
-    def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-        gradient, value = jax.jacfwd(lambda theta: (loss(theta),) * 2, has_aux=True)(*primals)
-        return value, gradient @ tangents[0]
-
-    return wrapped
