@@ -13,7 +13,7 @@ test: $(VENV)/installed-dev
 	$(PYTEST)
 
 test-all: $(VENV)/installed-dev
-	$(PYTEST) -m ''
+	XLA_FLAGS= $(PYTEST) -m ''
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

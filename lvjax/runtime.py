@@ -2,11 +2,17 @@
 
 import contextlib
 import os
+from types import ModuleType
 
-import jax
+import wrapt
 
 
-def configure_jax() -> None:
+def configure_jax_on_import() -> None:
+    """Make the settings as soon as JAX is imported, or now if it has been."""
+    wrapt.register_post_import_hook(_configure, "jax")
+
+
+def _configure(jax: ModuleType) -> None:
     """Turn on float64 and expose each core as a CPU device, so that batches use them all."""
     if "JAX_ENABLE_X64" not in os.environ:
         jax.config.update("jax_enable_x64", True)

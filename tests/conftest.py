@@ -1,4 +1,5 @@
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 import jax
@@ -7,6 +8,12 @@ import pytest
 from hypothesis import settings
 
 import lvjax  # noqa: F401  (sets float64 before any test builds an array)
+
+# Compiling takes most of the suite's time. `make test-all` keeps XLA's defaults.
+QUICK_COMPILATION = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
+if version("jaxlib").startswith("0.10."):
+    QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", QUICK_COMPILATION)
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
