@@ -1,1 +1,3 @@
 """Fitting and uncertainty."""
+
+from lvjax.inference import priors as priors
