@@ -1,6 +1,7 @@
 """The two ways a call can fail: the input is wrong, or the computation did not succeed."""
 
 import difflib
+import numbers
 from collections.abc import Iterable
 
 
@@ -20,3 +21,11 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
     hint = f" Did you mean {by_folded_case[close[0]]!r}?" if close else ""
     listed = ", ".join(choices[:20]) + (", ..." if len(choices) > 20 else "")
     return InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {listed or '(none)'}.")
+
+
+def whole_number(value: object, name: str, least: int, most: int) -> int:
+    """`value` as an int, if it is a whole number in the range."""
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not whole or not least <= (number := int(value)) <= most:  # type: ignore[call-overload]
+        raise InputError(f"{name} must be a whole number from {least} to {most:,}; got {value!r}.")
+    return number

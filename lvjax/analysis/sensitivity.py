@@ -18,8 +18,10 @@ from lvjax.integrate.options import (
     check_times,
     make_options,
 )
+from lvjax.integrate.provisions import check_single, provide, with_room_for_history
 from lvjax.integrate.simulate import solve
 from lvjax.integrate.solution import Solution, raise_if_failed
+from lvjax.integrate.status import Status
 from lvjax.models.arrays import concrete
 from lvjax.models.model import Model, require_model
 from lvjax.models.parameters import START
@@ -47,6 +49,10 @@ class Sensitivity(ByName):
     def ok(self) -> Array:
         return self.solution.ok
 
+    @property
+    def status(self) -> Status:
+        return self.solution.status
+
     def to_pandas(self) -> "pd.DataFrame":
         """One column for each parameter entry, indexed by time and species."""
         import pandas as pd
@@ -73,6 +79,9 @@ def sensitivity(
     wrt: str | Sequence[str] | None = None,
     relative: bool = False,
     t0: ArrayLike | None = None,
+    history: Any = None,
+    history_steps: int | None = None,
+    key: Any = None,
     rtol: float | None = None,
     atol: float = 0.0,
     solver: diffrax.AbstractSolver | None = None,
@@ -103,9 +112,19 @@ def sensitivity(
         max_steps=max_steps,
         mode="forward",
     )
+    options = provide(
+        options, model, times, start_time, history=history, history_steps=history_steps, key=key
+    )
+    check_single(model, start, start_time, options)
     selection = Selection.of(wrt, model.parameters | {START: start}, model.species)
     check_result_size(selection.size, len(times), len(start))
-    result = _sensitivity(model, start, times, start_time, options, selection, bool(relative))
+    result = with_room_for_history(
+        lambda options: _sensitivity(
+            model, start, times, start_time, options, selection, bool(relative)
+        ),
+        options,
+        history_steps is None,
+    )
     if throw:
         raise_if_failed(result.solution)
     return result

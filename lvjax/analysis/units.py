@@ -110,7 +110,9 @@ def _logarithmic_derivatives(model: Model, rows: Array) -> tuple[Array, Array]:
     def field(row: Array) -> Array:
         values = layout.split(row[:-1])
         x = values.pop(START)
-        return model._with_parameters(values)._checked_rates("vector_field", row[-1], x)
+        moved = model._with_parameters(values)
+        # Any past that depends on delay / time gives the delays their unit.
+        return moved._rough_field(row[-1], x, jnp.exp(-moved._lags() / row[-1]))
 
     slopes = jax.vmap(jax.jacfwd(field))(rows) * jnp.expand_dims(rows, 1)
     return jax.vmap(field)(rows), slopes

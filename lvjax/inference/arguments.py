@@ -118,13 +118,3 @@ def with_weights(data: Sequence[Series], weights: Any) -> tuple[Series, ...]:
         )
         for s in data
     )
-
-
-def whole_number(value: Any, name: str, least: int, most: int) -> int:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, int | np.integer)
-        or not least <= value <= most
-    ):
-        raise InputError(f"{name} must be a whole number from {least} to {most:,}; got {value!r}.")
-    return int(value)

@@ -9,8 +9,7 @@ from jaxtyping import Bool, Float
 
 from lvjax.data.series import Series
 from lvjax.display import format_table
-from lvjax.errors import ComputationError, InputError, unknown_name
-from lvjax.inference.arguments import whole_number
+from lvjax.errors import ComputationError, InputError, unknown_name, whole_number
 from lvjax.inference.covariance import check_level
 from lvjax.inference.levenberg import descend
 from lvjax.inference.problem import Variation

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 
 from lvjax.data.series import Series
-from lvjax.errors import InputError, unknown_name
+from lvjax.errors import InputError, unknown_name, whole_number
 from lvjax.inference import arguments, assignment
 from lvjax.inference.community.options import refuse_ignored, with_penalty
 from lvjax.inference.community.stages import fit_community
@@ -120,7 +120,7 @@ def fit(
         usual, with_optimizer = (300, 2000) if settings.penalty else (500, 10_000)
         iterations = usual if optimizer is None else with_optimizer
     else:
-        iterations = arguments.whole_number(max_iterations, "max_iterations", 0, 10**9)
+        iterations = whole_number(max_iterations, "max_iterations", 0, 10**9)
     notes = list(dict.fromkeys(note for series in given for note in series.notes))
 
     if settings.penalty:
@@ -183,10 +183,10 @@ def _plan(
         )
     usual = 8 if optimizer is not None or entries > _FEW_UNKNOWNS else 32
     return Search(
-        starts=arguments.whole_number(usual if starts is None else starts, "starts", 1, 100_000),
+        starts=whole_number(usual if starts is None else starts, "starts", 1, 100_000),
         rounds=3 if starts is None else 1,
         iterations=iterations,
-        seed=arguments.whole_number(seed, "seed", 0, 2**63),
+        seed=whole_number(seed, "seed", 0, 2**63),
         optimizer=optimizer,
         progress=progress,
     )

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lvjax.display import format_table
-from lvjax.errors import ComputationError, InputError
-from lvjax.inference.arguments import whole_number
+from lvjax.errors import ComputationError, InputError, whole_number
 from lvjax.inference.design import series_names
 from lvjax.inference.predict import predict_rows
 from lvjax.inference.problem import log_likelihoods

@@ -1,5 +1,7 @@
 """Trajectories of a fitted series at any times, under its inputs, for many estimates at once."""
 
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -10,12 +12,11 @@ from lvjax.errors import InputError
 from lvjax.inference.observations import inputs_before
 from lvjax.inference.problem import Problem, Steering
 from lvjax.inference.settings import Settings
-from lvjax.integrate.block import integrate_block
 from lvjax.integrate.devices import map_blocks
-from lvjax.integrate.options import check_result_size, check_times
-from lvjax.integrate.simulate import saved_values, stop_time
+from lvjax.integrate.options import Options, check_result_size, check_times
+from lvjax.integrate.provisions import with_room_for_history
+from lvjax.integrate.runs import Results, integrate
 from lvjax.integrate.solution import Solution
-from lvjax.integrate.status import Status
 from lvjax.integrate.system import System
 from lvjax.models.arrays import AnyArray
 from lvjax.models.layout import Layout
@@ -39,26 +40,29 @@ def predict_rows(
     stops = np.union1d(times, series.ts[series.ts < times[-1]]) if problem.driven else times
     picked = np.searchsorted(stops, times)
     inputs = inputs_before(series, settings, stops)
-    xs, log_xs, code, stop, steps = _run(problem, rows, stops, series.ts[:1], inputs, picked)
-    return Solution(jnp.asarray(times), xs, log_xs, Status(code), stop, steps, series.species)
+
+    def solve(options: Options) -> Solution:
+        stepped = dataclasses.replace(problem, options=options)
+        results = _run(stepped, rows, stops, series.ts[:1], inputs, picked)
+        return results.solution(jnp.asarray(times), series.species, (len(rows),))
+
+    return with_room_for_history(solve, problem.options, True)
 
 
 @eqx.filter_jit
 def _run(
     problem: Problem, rows: AnyArray, ts: AnyArray, t0: AnyArray, inputs: AnyArray, picked: AnyArray
-) -> tuple:
+) -> Results:
     traced, static = eqx.partition(
         (problem.model, problem.options, ts, t0, inputs, picked), eqx.is_array
     )
 
-    def block(rows: AnyArray, traced: tuple) -> tuple:
+    def block(rows: AnyArray, traced: tuple) -> Results:
         template, options, ts, t0, inputs, picked = eqx.combine(traced, static)
         system = System.start(*Layout(template).unpack(template, rows.T), t0)
         tiled = jnp.broadcast_to(inputs[..., None], (*inputs.shape, len(rows)))
         schedule = Steering(rows.T, tiled, None, None, problem.driven) if problem.driven else None
-        run = integrate_block(system, ts - t0, options, schedule=schedule)
-        values = saved_values(system, run.ys[picked], run.reached[picked])
-        xs, log_xs = (jnp.moveaxis(value, -1, 0) for value in values)
-        return xs, log_xs, run.code, stop_time(run.code, t0, run.stop, ts), run.steps
+        results = Results.of(system, integrate(system, ts - t0, options, schedule=schedule), ts)
+        return results._replace(xs=results.xs[:, picked], log_xs=results.log_xs[:, picked])
 
     return map_blocks(block, rows, traced, 256)

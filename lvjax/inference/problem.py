@@ -13,8 +13,9 @@ from jaxtyping import Array, Bool, Float, Int
 from lvjax.inference.likelihoods import Likelihood
 from lvjax.inference.observations import Observations
 from lvjax.inference.unknowns import Unknowns
-from lvjax.integrate.block import Block, BlockRun, Slots, at_slots, integrate_block
+from lvjax.integrate.block import Block, BlockRun, Slots, at_slots
 from lvjax.integrate.options import Options
+from lvjax.integrate.runs import abundances, integrate
 from lvjax.integrate.status import Code
 from lvjax.integrate.system import System
 from lvjax.models.arrays import AnyArray
@@ -126,7 +127,7 @@ def predictors(problem: Problem, rows: Rows, variation: Variation) -> tuple[Tabl
         pull = members(data.trust) * jnp.repeat(variation.pull, len(data.t0))
     if pull is not None or problem.driven:
         schedule = Steering(block, members(data.inputs), anchors, pull, problem.driven)
-    run = integrate_block(
+    run = integrate(
         system,
         data.elapsed[:, 0] if len(data.t0) == 1 else members(data.elapsed),
         problem.options,
@@ -134,12 +135,10 @@ def predictors(problem: Problem, rows: Rows, variation: Variation) -> tuple[Tabl
         slots=_rows_used(problem, variation, candidates).ravel(),
         max_steps=problem.max_steps,
     )
+    eta, logs = abundances(system, run.ys, run.scales)
     if problem.likelihood.logarithmic:
-        logs = jax.vmap(system.log_abundance)(run.ys)
         # Zero, or less for a species in plain abundance, is far too low rather than undefined.
         eta = jnp.where(logs > -jnp.inf, logs, 0.9 * jnp.log(jnp.finfo(logs.dtype).tiny))
-    else:
-        eta = jax.vmap(system.abundance)(run.ys)
     return jnp.moveaxis(eta.reshape(*eta.shape[:2], candidates, -1), 2, 0), run
 
 

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lvjax.analysis.jacobian import field
 from lvjax.inference.levenberg import minimise
 from lvjax.inference.observations import Observations
 from lvjax.inference.problem import Problem, Quadratic, Rows, Thetas, normal_equations, with_slopes
@@ -56,7 +55,7 @@ def regress(problem: Problem, transitions: Transitions, theta: Thetas) -> Thetas
         values = layout.split(row.at[np.array(problem.driven, int)].set(inputs))
         del values[START]
         model = problem.model._with_parameters(values)
-        rates = jax.vmap(lambda t, x: field(model, t, x) / jnp.where(x > 0, x, 1))(ts, xs)
+        rates = jax.vmap(lambda t, x: model._rough_field(t, x) / jnp.where(x > 0, x, 1))(ts, xs)
         return (ts[1] - ts[0]) * rates.mean(axis=0)
 
     def in_series(row: Array, inputs: Array, ts: Array, xs: Array) -> Array:

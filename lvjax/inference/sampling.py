@@ -15,8 +15,7 @@ import scipy.linalg
 from jax import lax
 from jaxtyping import Array, Float
 
-from lvjax.errors import InputError
-from lvjax.inference.arguments import whole_number
+from lvjax.errors import InputError, whole_number
 from lvjax.inference.density import LogDensity, Target, differentiable, log_density
 from lvjax.inference.joint_prior import JointPrior, Priors, Vector
 from lvjax.inference.posterior import MAX_DOUBLINGS, Posterior, import_extra, make_posterior

@@ -46,13 +46,19 @@ class Progress(NamedTuple):
 
 
 class BlockRun(NamedTuple):
-    """The solver's states at the saved times, and how each member ended."""
+    """The solver's states at the saved times, and how each member ended.
+
+    Where species can vanish or be brought in, `scales` replaces the system's at each time, and
+    `extinct` has the elapsed time since which each species is absent.
+    """
 
     ys: Float[Array, "time state members"]
     reached: Bool[Array, "time members"]
     code: Int[Array, " members"]
     stop: Members
     steps: Int[Array, " members"]
+    scales: Float[Array, "time state members"] | None = None
+    extinct: Block | None = None
 
 
 class _Course(NamedTuple):
@@ -163,6 +169,25 @@ def at_slots(table: Float[Array, "time ... members"], slot: Slots) -> Float[Arra
     return jnp.take_along_axis(table, rows, axis=0, mode="clip")[0]
 
 
+def equal_steps(
+    s: Array, target: Array, longest: Array, active: Array
+) -> tuple[Array, Array, Array]:
+    """The end and size of the next step towards `target`, and whether it is the last.
+
+    Equal steps cost no more than full ones and a stub, and are more accurate.
+    """
+    remaining = lax.stop_gradient(target - s)
+    parts = jnp.ceil(remaining / jnp.where(active, longest, 1) * (1 - 1e-6))
+    size, last = remaining / jnp.maximum(parts, 1), parts <= 1
+    return jnp.where(last, target, s + size), size, last
+
+
+def step_after(s: Array, dt: Array, proposed: Array, size: Array, landed: Array) -> Array:
+    """The step to try next; zero where none is small enough. A landing does not shorten it."""
+    dt = jnp.where(landed & (proposed >= size), jnp.maximum(proposed, dt), proposed)
+    return jnp.where(dt < smallest_step(lax.stop_gradient(s)), 0, dt)
+
+
 def _running(now: Progress, course: _Course) -> Bool[Array, " members"]:
     # Steps that only land on a saved time are not held against the limit.
     within_limit = now.steps - now.slot < course.max_steps
@@ -182,22 +207,15 @@ def _step(now: Progress, course: _Course) -> tuple[Progress, Slots, Block]:
     target = (
         at_slots(elapsed, now.slot) if elapsed.ndim > 1 else elapsed.at[now.slot].get(mode="clip")
     )
-    remaining = lax.stop_gradient(target - now.s)
-    # Equal steps to the target cost no more than full ones and a stub, and are more accurate.
-    parts = jnp.ceil(remaining / jnp.where(active, longest, 1) * (1 - 1e-6))
-    size, last = remaining / jnp.maximum(parts, 1), parts <= 1
-    end = jnp.where(last, target, now.s + size)
-
+    end, size, last = equal_steps(now.s, target, longest, active)
     trial = attempt(jnp.where(active, end - now.s, 0))
     ratio = system.error_ratio(now.y, trial.y, trial.error, options)
     keep = stored((active & accepts(ratio, options)).astype(ratio.dtype)) > 0
     # A step of no length saves the state as it is, even where the equations are undefined.
-    arrived = stored(((keep & last) | (active & (remaining <= 0))).astype(ratio.dtype)) > 0
+    arrived = stored(((keep & last) | (active & (size <= 0))).astype(ratio.dtype)) > 0
     y = jnp.where(keep, trial.y, now.y)
 
-    dt = stepper.next_step(ratio, size)
-    dt = jnp.where(arrived & (dt >= size), jnp.maximum(dt, now.dt), dt)
-    dt = jnp.where(dt < smallest_step(lax.stop_gradient(now.s)), 0, dt)
+    dt = step_after(now.s, now.dt, stepper.next_step(ratio, size), size, arrived)
     saved = y[: len(system.w0)]
     if schedule is not None:
         y = jnp.where(arrived, schedule.state_after(system, y, now.slot), y)

@@ -1,5 +1,6 @@
 """Many trajectories in one call."""
 
+import dataclasses
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -8,12 +9,13 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, UInt32
 
-from lvjax.errors import InputError
-from lvjax.integrate.block import integrate_block, integrate_queue
+from lvjax.errors import InputError, whole_number
+from lvjax.integrate.block import integrate_queue
 from lvjax.integrate.devices import map_blocks
 from lvjax.integrate.options import (
+    MAX_SAVED_VALUES,
     Mode,
     Options,
     check_result_size,
@@ -22,11 +24,11 @@ from lvjax.integrate.options import (
     make_options,
 )
 from lvjax.integrate.probe import probed_when_differentiated
-from lvjax.integrate.simulate import elapsed_times, saved_values, stop_time
+from lvjax.integrate.provisions import followers_given, member_keys, provide, with_room_for_history
+from lvjax.integrate.runs import Results, elapsed_times, integrate
 from lvjax.integrate.solution import Solution, raise_if_failed
-from lvjax.integrate.status import Status
 from lvjax.integrate.system import System
-from lvjax.models.arrays import as_float_array
+from lvjax.models.arrays import as_float_array, concrete
 from lvjax.models.model import Model, require_model
 from lvjax.models.parameters import START, parse_address
 
@@ -34,6 +36,7 @@ from lvjax.models.parameters import START, parse_address
 _CPU_BLOCK_VALUES = 512
 _ACCELERATOR_BLOCK_VALUES = 2**21
 _QUEUE_LENGTH = 64
+_PAST_RECORDS = 2**17
 
 
 def ensemble(
@@ -42,7 +45,11 @@ def ensemble(
     ts: Any,
     *,
     grid: Mapping[str, Any] | None = None,
+    members: int | None = None,
     t0: ArrayLike | None = None,
+    history: Any = None,
+    history_steps: int | None = None,
+    key: Any = None,
     rtol: float | None = None,
     atol: float = 0.0,
     solver: diffrax.AbstractSolver | None = None,
@@ -60,6 +67,9 @@ def ensemble(
         ts: The times to save, shared by all members.
         grid: Values for some parameters or entries ("k", "A[0,1]", "x0[hare]"). Every
             combination is run, and the result has one leading axis for each, in the order given.
+        members: For a model with noise, the number of paths. With a grid it is the number at each
+            point, and they lie along one more axis.
+        key: One key, of which member i gets `jax.random.fold_in(key, i)`; or one for each member.
         throw: Whether a failed member raises. By default it does not: read `.ok`.
 
     The other options are those of `simulate`.
@@ -70,18 +80,39 @@ def ensemble(
     options = make_options(
         rtol=rtol, atol=atol, solver=solver, dt=dt, max_dt=max_dt, max_steps=max_steps, mode=mode
     )
+    options = provide(
+        options, model, times, start_time, history=history, history_steps=history_steps, key=key
+    )
+    if (given := concrete(starts)) is not None and given[..., model._free_count :].any():
+        raise followers_given(model)
+
     counts = model._member_counts() | ({START: len(starts)} if starts.ndim == 2 else {})
+    paths = {}
+    if members is not None:
+        if options.key is None:
+            raise InputError("With no noise all paths are the same, so members would be ignored.")
+        paths["members"] = whole_number(members, "members", 1, MAX_SAVED_VALUES)
+    keys = {"key": len(options.key)} if options.key is not None and options.key.ndim > 1 else {}
     if grid is None:
-        shape: tuple[int, ...] = (_common_count(counts),)
+        shape: tuple[int, ...] = (_common_count(counts | paths | keys),)
     elif counts:
         raise InputError(f"A grid makes the members itself, but {next(iter(counts))} has some.")
     else:
         axes = _grid_axes(grid)
-        shape = tuple(map(len, axes.values()))
+        shape = (*map(len, axes.values()), *paths.values())
+        _common_count({"the grid": math.prod(shape)} | keys)
     check_result_size(math.prod(shape), len(times), len(model.species))
     if grid is not None:
-        model, starts = _expand_grid(model, starts, axes)
-    solution = _ensemble(model, starts, times, start_time, options, shape)
+        model, starts = _expand_grid(model, starts, axes, paths.get("members", 1))
+        # The grid may hold longer delays.
+        options = provide(
+            options, model, times, start_time, history=history, history_steps=history_steps, key=key
+        )
+    solution = with_room_for_history(
+        lambda options: _ensemble(model, starts, times, start_time, options, shape),
+        options,
+        history_steps is None,
+    )
     if throw:
         raise_if_failed(solution)
     return solution
@@ -108,11 +139,14 @@ def _grid_axes(grid: Mapping[str, Any]) -> dict[str, Array]:
     return axes
 
 
-def _expand_grid(model: Model, x0: Array, axes: Mapping[str, Array]) -> tuple[Model, Array]:
-    """Give the model and the start one member for each point of the grid."""
+def _expand_grid(
+    model: Model, x0: Array, axes: Mapping[str, Array], repeats: int
+) -> tuple[Model, Array]:
+    """Give the model and the start `repeats` members for each point of the grid."""
     shapes = model.parameter_shapes | {START: x0.shape}
     seen = set()
     for name, mesh in zip(axes, jnp.meshgrid(*axes.values(), indexing="ij"), strict=True):
+        mesh = jnp.repeat(mesh, repeats)
         address = parse_address(name, shapes, model.species)
         if len(address.entry) != len(shapes[address.name]):
             raise InputError(
@@ -123,9 +157,9 @@ def _expand_grid(model: Model, x0: Array, axes: Mapping[str, Array]) -> tuple[Mo
         seen.add(address)
         if address.name == START:
             x0 = jnp.broadcast_to(x0, (mesh.size, *shapes[START]))
-            x0 = check_state(model, x0.at[:, *address.entry].set(mesh.ravel()), "x0", members=True)
+            x0 = check_state(model, x0.at[:, *address.entry].set(mesh), "x0", members=True)
         else:
-            model = model.replace({name: mesh.ravel()})
+            model = model.replace({name: mesh})
     return model, x0
 
 
@@ -134,30 +168,47 @@ def _ensemble(
     model: Model, x0: Array, ts: Array, t0: Array, options: Options, shape: tuple[int, ...]
 ) -> Solution:
     varying = {name: model.parameters[name] for name in model._member_counts()}
-    batch = varying, jnp.broadcast_to(x0, (math.prod(shape), len(model.species)))
-    results = _run_members(batch, model._with_parameters(dict.fromkeys(varying)), ts, t0, options)
-    xs, log_xs, code, stop, steps = (leaf.reshape(shape + leaf.shape[1:]) for leaf in results)
-    return Solution(ts, xs, log_xs, Status(code), stop, steps, model.species)
+    members = math.prod(shape)
+    keys = None if options.key is None else member_keys(options.key, members)
+    batch = varying, jnp.broadcast_to(x0, (members, len(model.species))), keys
+    shared = model._with_parameters(dict.fromkeys(varying))
+    results = _run_members(batch, shared, ts, t0, dataclasses.replace(options, key=None))
+    return results.solution(ts, model.species, shape)
 
 
 @probed_when_differentiated
-def _run_members(batch: tuple, *shared: Any, probed: bool) -> tuple[Array, ...]:
-    on_cpu = jax.default_backend() == "cpu"
-    lanes = max(
-        16, (_CPU_BLOCK_VALUES if on_cpu else _ACCELERATOR_BLOCK_VALUES) // batch[1].shape[1]
-    )
-    traced, static = eqx.partition(shared, eqx.is_array)
+def _run_members(
+    batch: tuple, model: Model, ts: Array, t0: Array, options: Options, *, probed: bool
+) -> Results:
+    lanes = _lanes(model, options, probed)
+    traced, static = eqx.partition((model, ts, t0, options), eqx.is_array)
 
-    def run(batch: tuple, traced: tuple) -> tuple:
+    def run(batch: tuple, traced: tuple) -> Results:
         return _run_block(*batch, *eqx.combine(traced, static), lanes=lanes, probed=probed)
 
     # A derivative needs each block's lanes fixed; otherwise they serve a much longer queue.
-    return map_blocks(run, batch, traced, lanes if probed else _QUEUE_LENGTH * lanes)
+    queued = not probed and not model._complications
+    return map_blocks(run, batch, traced, _QUEUE_LENGTH * lanes if queued else lanes)
+
+
+def _lanes(model: Model, options: Options, probed: bool) -> int:
+    """How many members are stepped together."""
+    on_cpu = jax.default_backend() == "cpu"
+    values = _CPU_BLOCK_VALUES if on_cpu else _ACCELERATOR_BLOCK_VALUES
+    lanes = max(16, values // len(model.species))
+    if model._complications and on_cpu and not isinstance(options.solver, diffrax.AbstractERK):
+        return 8  # jaxlib can deadlock on two large batches of LAPACK calls at once.
+    if model._lagged:
+        # A reverse pass keeps many copies of each member's past.
+        room = (_PAST_RECORDS if on_cpu else 64 * _PAST_RECORDS) // (16 if probed else 1)
+        return min(lanes, max(1, room // (options.history_steps * len(model._lagged))))
+    return lanes
 
 
 def _run_block(
     varying: dict[str, Array],
     x0: Float[Array, "members species"],
+    keys: UInt32[Array, "members 2"] | None,
     model: Model,
     ts: Array,
     t0: Array,
@@ -165,7 +216,7 @@ def _run_block(
     *,
     lanes: int,
     probed: bool,
-) -> tuple[Array, ...]:
+) -> Results:
     members_last = {name: jnp.moveaxis(value, 0, -1) for name, value in varying.items()}
     elapsed, valid = elapsed_times(ts, t0)
     starts = jnp.where(valid, x0.T, jnp.nan)
@@ -174,6 +225,6 @@ def _run_block(
     if len(x0) > lanes:
         run = integrate_queue(system, elapsed, options, lanes)
     else:
-        run = integrate_block(system, elapsed, options)
-    xs, log_xs = (jnp.moveaxis(v, -1, 0) for v in saved_values(system, run.ys, run.reached))
-    return xs, log_xs, run.code, stop_time(run.code, t0, run.stop, ts), run.steps
+        keyed = dataclasses.replace(options, key=None if keys is None else keys.T)
+        run = integrate(system, elapsed, keyed)
+    return Results.of(system, run, ts)

@@ -4,9 +4,10 @@ from typing import Any, Literal, get_args
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, UInt32
 
 from lvjax.errors import InputError, unknown_name
 from lvjax.models.arrays import as_float_array, concrete, require
@@ -23,7 +24,10 @@ class Options(eqx.Module):
     """How to step. Numbers are traced, so a new tolerance never recompiles.
 
     Attributes:
-        any_solver: Whether the user left the method to us, so that a quicker one may step in.
+        default_solver: Whether the user left the method to us, so that a quicker one may step in.
+        history: The abundances before the start, as a function of time.
+        history_steps: The steps within one delay that there is room for; a power of two.
+        key: The data of a random key; in a block, of one for each member.
     """
 
     rtol: Float[Array, ""]
@@ -31,9 +35,12 @@ class Options(eqx.Module):
     max_dt: Float[Array, ""]
     dt: Float[Array, ""] | None
     solver: diffrax.AbstractSolver
-    any_solver: bool = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
     mode: Mode = eqx.field(static=True)
+    default_solver: bool = eqx.field(static=True)
+    history: Any = None
+    history_steps: int = eqx.field(static=True, default=2)
+    key: UInt32[Array, "..."] | None = None
 
 
 def make_options(
@@ -56,7 +63,7 @@ def make_options(
     if (value := concrete(tolerance)) is not None:
         require((value >= 2 * eps) & (value < 1), value, "rtol", f"between {2 * eps:.1e} and 1")
 
-    any_solver = solver is None and dt is None
+    default_solver = solver is None
     solver = diffrax.Tsit5() if solver is None else solver
     if not isinstance(solver, diffrax.AbstractSolver):
         raise InputError(
@@ -76,7 +83,7 @@ def make_options(
         else check_scalar(max_dt, "max_dt", "positive"),
         dt=None if dt is None else check_scalar(dt, "dt", "positive"),
         solver=solver,
-        any_solver=any_solver,
+        default_solver=default_solver,
         max_steps=int(max_steps),
         mode=mode,
     )
@@ -84,9 +91,10 @@ def make_options(
 
 def check_state(model: Model, x: Any, name: str, *, members: bool = False) -> Float[Array, "..."]:
     """`x` as non-negative abundances of the model's species; it may map names to values."""
-    count = len(model.species)
+    count, free = len(model.species), model._free_count
     if hasattr(x, "keys"):
-        for key in x.keys():  # noqa: SIM118  (iterating a pandas row yields its values)
+        x = dict.fromkeys(model.species[free:], 0.0) | dict(x)
+        for key in x:
             if key not in model.species:
                 raise unknown_name(f"species in {name}:", key, model.species)
         if missing := [species for species in model.species if species not in x]:
@@ -96,11 +104,15 @@ def check_state(model: Model, x: Any, name: str, *, members: bool = False) -> Fl
             raise InputError(f"The entries of {name} differ in their number of members.")
         x = jnp.stack(jnp.broadcast_arrays(*columns), axis=-1)
     state = as_float_array(x, name)
-    if count == 1 and (state.ndim == 0 or (members and state.ndim == 1 and state.size > 1)):
+    if free == 1 and (state.ndim == 0 or (members and state.ndim == 1 and state.size > 1)):
         state = state[..., None]
+    if free < count and state.shape[-1:] == (free,):
+        # Zeros stand in for the species that follow from the others.
+        with jax.ensure_compile_time_eval():
+            state = jnp.pad(state, [(0, 0)] * (state.ndim - 1) + [(0, count - free)])
     if state.shape[-1:] != (count,) or state.ndim > 1 + members:
-        shapes = f"({count},) or (members, {count})" if members else f"({count},)"
-        names = ", ".join(model.species[:8]) + (", ..." if count > 8 else "")
+        shapes = f"({free},) or (members, {free})" if members else f"({free},)"
+        names = ", ".join(model.species[: min(free, 8)]) + (", ..." if free > 8 else "")
         raise InputError(
             f"{name} must have shape {shapes}, one value for each of {names}; got {state.shape}."
         )

@@ -1,13 +1,13 @@
 """One trajectory."""
 
+import dataclasses
+from functools import partial
 from typing import Any
 
 import diffrax
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from lvjax.integrate.options import (
     Mode,
@@ -18,6 +18,8 @@ from lvjax.integrate.options import (
     make_options,
 )
 from lvjax.integrate.probe import probed_when_differentiated
+from lvjax.integrate.provisions import check_single, provide, with_room_for_history
+from lvjax.integrate.runs import Results, elapsed_times, integrate, saved_values, stop_time
 from lvjax.integrate.solution import Solution, raise_if_failed
 from lvjax.integrate.status import Code, Status
 from lvjax.integrate.system import System
@@ -34,6 +36,9 @@ def simulate(
     ts: Any,
     *,
     t0: ArrayLike | None = None,
+    history: Any = None,
+    history_steps: int | None = None,
+    key: Any = None,
     rtol: float | None = None,
     atol: float = 0.0,
     solver: diffrax.AbstractSolver | None = None,
@@ -51,6 +56,11 @@ def simulate(
             the species has an inflow.
         ts: The times to save, in increasing order.
         t0: The time of the start; by default `ts[0]`.
+        history: For a model with delays, the abundances before the start: constants, or a
+            function of time written with jax.numpy. By default they are `x0`.
+        history_steps: Room for the steps within the longest delay. By default it is estimated
+            and, outside `jit` and `vmap`, enlarged if need be.
+        key: For a model with noise, a JAX key or a whole number. Noise also needs `dt`.
         rtol: The relative error allowed in each step; by default 1e-8 (1e-5 in float32).
         atol: An absolute error allowed on top, only for species integrated in plain abundance.
         solver: A diffrax solver; by default `Tsit5()`. `Kvaerno5()` suits stiff models.
@@ -71,7 +81,13 @@ def simulate(
     options = make_options(
         rtol=rtol, atol=atol, solver=solver, dt=dt, max_dt=max_dt, max_steps=max_steps, mode=mode
     )
-    solution = solve(model, start, times, start_time, options)
+    options = provide(
+        options, model, times, start_time, history=history, history_steps=history_steps, key=key
+    )
+    check_single(model, start, start_time, options)
+    solution = with_room_for_history(
+        partial(solve, model, start, times, start_time), options, history_steps is None
+    )
     if throw:
         raise_if_failed(solution)
     return solution
@@ -89,8 +105,16 @@ def solve(
     probed: bool,
 ) -> Solution:
     """`simulate` without its checks."""
-    system = System.start(model, x0, t0, probed=probed)
     elapsed, valid = elapsed_times(ts, t0)
+    if model._complications:
+        # diffrax has neither delays nor jumps of the state, so this is a block of one.
+        system = System.start(model, jnp.where(valid, x0, jnp.nan)[:, None], t0, probed=probed)
+        keyed = dataclasses.replace(
+            options, key=None if options.key is None else options.key[:, None]
+        )
+        block = integrate(system, jnp.where(valid, elapsed, 0), keyed)
+        return Results.of(system, block, ts).solution(ts, model.species, ())
+    system = System.start(model, x0, t0, probed=probed)
     valid &= system.valid
     elapsed = jnp.where(valid, elapsed, 0)
     run = diffrax.diffeqsolve(
@@ -121,24 +145,3 @@ def solve(
     return Solution(
         ts, xs, log_xs, Status(code), stop_time(code, t0, stop, ts), steps, model.species
     )
-
-
-def elapsed_times(ts: Array, t0: Array) -> tuple[Float[Array, " time"], Bool[Array, ""]]:
-    """The saved times measured from the start, and whether they are finite and in order."""
-    elapsed = ts - t0
-    return elapsed, jnp.all(jnp.diff(elapsed, prepend=0) >= 0) & jnp.isfinite(elapsed[-1])
-
-
-def stop_time(code: Array, t0: Array, elapsed: Array, ts: Array) -> Array:
-    """When a run ended. The step sizes decide the time of a failure, so it has no derivative."""
-    return jnp.where(code == Code.OK, ts[-1], lax.stop_gradient(t0 + elapsed))
-
-
-def saved_values(
-    system: System, ys: Float[Array, "time species *members"], reached: Bool[Array, "time *members"]
-) -> tuple[Array, Array]:
-    """Abundances and their logarithms, with NaN, and no gradient, at times not reached."""
-    reached = reached[:, None]
-    ys = jnp.where(reached, ys, lax.stop_gradient(system.w0))
-    xs, log_xs = jax.vmap(system.abundance)(ys), jax.vmap(system.log_abundance)(ys)
-    return jnp.where(reached, xs, jnp.nan), jnp.where(reached, log_xs, jnp.nan)

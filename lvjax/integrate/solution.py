@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -37,6 +38,16 @@ class Solution(eqx.Module):
     t_stop: Float[Array, "*members"]
     steps: Int[Array, "*members"]
     species: tuple[str, ...] = eqx.field(static=True)
+    _extinct: Float[Array, "*members species"] | None = None
+
+    @property
+    def extinction_times(self) -> Float[Array, "*members species"]:
+        """When each species that is absent at the end died out. It is infinite for a survivor,
+        and NaN where a run failed before that was known."""
+        if self._extinct is not None:
+            return self._extinct
+        others = jnp.where(self.ok, jnp.inf, jnp.nan)[..., None]
+        return jnp.where((self.log_xs == -jnp.inf).all(axis=-2), self.ts[..., :1], others)
 
     @property
     def ok(self) -> Bool[Array, "*members"]:
@@ -86,7 +97,11 @@ class Solution(eqx.Module):
         rows = list(zip(self.species, *(column.tolist() for column in columns), strict=True))
         table = format_table(["species", "first", "last", "least", "greatest"], rows[:20])
         more = f"\nand {len(rows) - 20} more species" if len(rows) > 20 else ""
-        return f"Solution: {span}, {outcome}\n{table}{more}"
+        lost = zip(self.species[:20], np.asarray(self.extinction_times), strict=False)
+        fates = "".join(
+            f"\n{name} died out at t = {t:.6g}" for name, t in lost if ts[0] < t < np.inf
+        )
+        return f"Solution: {span}, {outcome}\n{table}{more}{fates}"
 
 
 def raise_if_failed(solution: Solution) -> None:

@@ -19,6 +19,7 @@ class Code(enum.IntEnum):
     STEP_LIMIT = 3
     STALLED = 4
     INVALID = 5
+    HISTORY_FULL = 6
 
 
 _NAMES = {
@@ -28,6 +29,7 @@ _NAMES = {
     Code.STEP_LIMIT: "step limit",
     Code.STALLED: "stalled",
     Code.INVALID: "invalid input",
+    Code.HISTORY_FULL: "history full",
 }
 
 _REMEDIES = {
@@ -43,13 +45,15 @@ _REMEDIES = {
     "species with an inflow reaches zero there, set atol.",
     Code.INVALID: "The start must be finite and not negative, the parameters within their "
     "constraints, and the times finite and in order.",
+    Code.HISTORY_FULL: "One delay holds more steps than there is room for. Raise history_steps.",
 }
 
 
 class Status(eqx.Module):
     """The outcome of one run, or of each run in a batch. It compares equal to its name.
 
-    The names are "ok", "blow-up", "overflow", "step limit", "stalled" and "invalid input".
+    The names are "ok", "blow-up", "overflow", "step limit", "stalled", "invalid input" and
+    "history full".
     """
 
     code: Int[Array, "..."]

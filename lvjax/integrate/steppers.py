@@ -123,7 +123,7 @@ class TaylorStepper(Stepper):
 
 def choose_stepper(system: System, options: Options) -> Stepper:
     solver = options.solver
-    if options.any_solver and system.model.quadratic:
+    if options.default_solver and options.dt is None and system.model.quadratic:
         return TaylorStepper(system, options)
     if isinstance(solver, diffrax.AbstractERK) and solver.tableau.fsal:  # type: ignore[union-attr]
         return TableauStepper(system, options)

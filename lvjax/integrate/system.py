@@ -24,7 +24,7 @@ from jaxtyping import Array, Bool, Float, Int
 from lvjax.integrate.fusion import row_max
 from lvjax.integrate.options import Options
 from lvjax.integrate.status import Code
-from lvjax.models.model import Model
+from lvjax.models.model import Model, require_ordinary
 
 Coordinates = Float[Array, "state *members"]
 PerMember = Float[Array, "*members"]
@@ -53,8 +53,8 @@ class System(eqx.Module):
         present = x0 > 0
         largest = jnp.max(x0, axis=0)
         size = lax.stop_gradient(jnp.where(present, x0, jnp.where(largest > 0, largest, 1)))
-        w0 = _by_kind(model, lambda: jnp.log(jnp.where(present, x0, 1)), lambda: x0 / size)
-        scale = _by_kind(model, lambda: jnp.where(present, 1, x0), lambda: size)
+        w0 = by_kind(model, lambda: jnp.log(jnp.where(present, x0, 1)), lambda: x0 / size)
+        scale = by_kind(model, lambda: jnp.where(present, 1, x0), lambda: size)
         return cls(model, jnp.broadcast_to(t0, valid.shape), w0, scale, valid, probed)
 
     @property
@@ -69,7 +69,7 @@ class System(eqx.Module):
         w = y[: len(self.w0)]
         # The cap keeps an absent species at 0 * finite, however fast it could have invaded.
         cap = _largest_log(w) + 1
-        return self.scale * _by_kind(self.model, lambda: jnp.exp(jnp.minimum(w, cap)), lambda: w)
+        return self.scale * by_kind(self.model, lambda: jnp.exp(jnp.minimum(w, cap)), lambda: w)
 
     def log_abundance(self, y: Coordinates) -> Coordinates:
         w = y[: len(self.w0)]
@@ -78,11 +78,11 @@ class System(eqx.Module):
             logarithm = jnp.log(jnp.where(w > 0, w * self._unit, 1))
             return jnp.where(w > 0, logarithm, jnp.where(w == 0, -jnp.inf, jnp.nan))
 
-        return _by_kind(self.model, lambda: jnp.where(self.scale > 0, w, -jnp.inf), plain)
+        return by_kind(self.model, lambda: jnp.where(self.scale > 0, w, -jnp.inf), plain)
 
     def coordinates(self, x: Coordinates) -> Coordinates:
         """The inverse of `abundance`, for species that are present."""
-        return _by_kind(self.model, lambda: jnp.log(x), lambda: x / self._unit)
+        return by_kind(self.model, lambda: jnp.log(x), lambda: x / self._unit)
 
     def rates(self, s: PerMember, y: Coordinates) -> Coordinates:
         """The derivative of the solver's state at elapsed time `s`."""
@@ -110,7 +110,7 @@ class System(eqx.Module):
         value, slope = jax.jvp(
             lambda model, w: function(frozen.with_model(model), w),
             (frozen.model, w),
-            (_generic_direction(frozen.model), tangent),
+            (generic_direction(frozen.model), tangent),
         )
         return value, jax.tree.map(lambda part: jnp.where(jnp.isfinite(part), part, 0), slope)
 
@@ -128,7 +128,7 @@ class System(eqx.Module):
             floor = jnp.where(y0[:count] == 0, 1e-6 * options.rtol, 1e6 * precision.tiny)
             return options.rtol * size + options.atol / self._unit + floor
 
-        tolerance = _by_kind(self.model, logarithmic, plain)
+        tolerance = by_kind(self.model, logarithmic, plain)
         if self.probed:
             tolerance = jnp.concatenate([tolerance, 10 * options.rtol * (1 + sizes[count:])])
         return tolerance
@@ -156,8 +156,8 @@ class System(eqx.Module):
         self, s, y = lax.stop_gradient((self, s, y))
         w = y[: len(self.w0)]
         rates = self._state_rates(s, w)
-        growth = _by_kind(self.model, lambda: rates, lambda: rates / w)
-        grown = _by_kind(self.model, lambda: w >= self.w0, lambda: jnp.abs(w) >= 1)
+        growth = by_kind(self.model, lambda: rates, lambda: rates / w)
+        grown = by_kind(self.model, lambda: w >= self.w0, lambda: jnp.abs(w) >= 1)
         # Towards a blow-up the e-folding time shrinks along with the step, down to the resolution
         # of time. At other singularities the state hardly moves in a step.
         step = smallest_step(s) if options.dt is None else 1e-6 * options.dt
@@ -196,7 +196,7 @@ class System(eqx.Module):
     def _headroom(self, y: Coordinates) -> Coordinates:
         """How many e-folds each abundance is below the largest that is safe to compute with."""
         w = y[: len(self.w0)]
-        return _largest_log(w) - _by_kind(
+        return _largest_log(w) - by_kind(
             self.model,
             lambda: jnp.where(self.scale > 0, w, 0 * w),
             lambda: jnp.log(jnp.abs(w * self._unit)),
@@ -204,7 +204,8 @@ class System(eqx.Module):
 
     def _state_rates(self, s: PerMember, w: Coordinates) -> Coordinates:
         model, t, x = self.model, self.t0 + s, self.abundance(w)
-        return _by_kind(
+        require_ordinary(model, "This computation")
+        return by_kind(
             model,
             lambda: _evaluate(
                 model, "per_capita", t, with_trace_of_absent(model, x, self.scale == 0)
@@ -259,7 +260,7 @@ def _member_axes(model: Model) -> Model:
     )
 
 
-def _by_kind(model: Model, factored: Callable[[], Array], plain: Callable[[], Array]) -> Array:
+def by_kind(model: Model, factored: Callable[[], Array], plain: Callable[[], Array]) -> Array:
     """Rows from `factored` for species in log abundance and from `plain` for the rest."""
     mask = np.array(model.factored)
     if mask.all():
@@ -290,7 +291,7 @@ def _generic(shape: tuple[int, ...], offset: int = 0) -> np.ndarray:
     return (0.5 + golden).reshape(shape).astype(jnp.result_type(float))
 
 
-def _generic_direction(model: Model) -> Model:
+def generic_direction(model: Model) -> Model:
     """A relative change in every parameter; an absolute one in a scalar that is zero."""
     direction = {}
     specs = model.parameter_specs

@@ -59,3 +59,19 @@ def without_tracers(tree: Any, verb: str) -> Any:
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is being transformed by JAX."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def require_increasing(times: Any, name: str) -> None:
+    """Raise unless the values rise strictly along their last axis. Traced values pass."""
+    if (values := concrete(times)) is not None:
+        rising = np.diff(values, axis=-1, prepend=-np.inf) > 0
+        require(rising, values, name, "in strictly increasing order")
+
+
+def format_value(value: Any) -> str:
+    """A parameter's value on one line, or its shape where it is large or traced."""
+    values = concrete(value)
+    if values is None or values.size > 16 or values.dtype.kind != "f":
+        return f"<array {jnp.shape(value)}>"
+    text = np.array2string(values, separator=", ", formatter={"float_kind": "{:.6g}".format})
+    return " ".join(text.split())

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import types
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
@@ -13,14 +13,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from lvjax.errors import InputError
-from lvjax.models.arrays import as_float_array, concrete
+from lvjax.models.arrays import as_float_array, format_value
 from lvjax.models.parameters import (
     START,
     Address,
     ParameterSpec,
     axis_lengths,
     check_values,
+    holds_function,
     parse_address,
+    split_functions,
 )
 
 if TYPE_CHECKING:
@@ -30,7 +32,29 @@ Time = Float[ArrayLike, ""]
 State = Float[Array, " species"]
 
 
-class Model(eqx.Module):
+class _TakesFunctions(type(eqx.Module)):  # type: ignore[misc]
+    """Lets a constructor take a function of time for any parameter, and return a `Scenario`."""
+
+    def __call__(cls, *args: Any, **named: Any) -> Any:
+        varying: dict[str, Any] = {}
+
+        def stand_in(name: str, value: Any) -> Any:
+            if not holds_function(value):
+                return value
+            if callable(value):
+                from lvjax.models.scenario.coefficients import as_coefficient
+
+                varying[name] = as_coefficient(value)
+                return np.ones(varying[name]._value_shape)
+            varying[name] = value
+            return split_functions(value, name)[0]
+
+        args, named = cls._map_parameter_arguments(stand_in, args, named)
+        model = super().__call__(*args, **named)
+        return model.replace(varying) if varying else model
+
+
+class Model(eqx.Module, metaclass=_TakesFunctions):
     """A system of populations. Parameters are traced leaves; everything else is static.
 
     A subclass names its `species`, declares its parameters and defines one of two methods:
@@ -51,6 +75,9 @@ class Model(eqx.Module):
 
     interchangeable_species: ClassVar[bool] = False
     """Declares that relabelling the species gives another member of the family."""
+
+    _read_late: ClassVar[tuple[str, ...]] = ()
+    """Vector parameters whose entry i is also read one delay of term i earlier."""
 
     def per_capita(self, t: Time, x: State) -> State:
         """The growth rates x'/x. Only the entries of `factored` species have a meaning."""
@@ -113,9 +140,13 @@ class Model(eqx.Module):
     def replace(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> Self:
         """A checked copy with new values: `replace(b=0.6)` or `replace({"A[0,1]": -2})`.
 
-        `species=` renames the species.
+        `species=` renames the species. A function of time for a value gives a `Scenario`.
         """
         changes = {**(values or {}), **named}
+        if any(map(holds_function, changes.values())):
+            from lvjax.models.scenario.scenario import as_scenario  # It is itself a Model.
+
+            return as_scenario(self).replace(changes)
         species = changes.pop("species", None)
         parameters = self.parameters
         for address, given in changes.items():
@@ -163,9 +194,67 @@ class Model(eqx.Module):
         self._validate()
 
     def __repr__(self) -> str:
-        shown = [f"{name}={_format_value(value)}" for name, value in self.parameters.items()]
+        return self._describe(self._family, self.parameters)
+
+    def _describe(self, family: str, values: Mapping[str, Any]) -> str:
+        shown = [f"{name}={format_value(value)}" for name, value in values.items()]
         names = self.species if len(self.species) <= 8 else f"<{len(self.species)} names>"
-        return f"{type(self).__name__}({', '.join([*shown, f'species={names}'])})"
+        return f"{family}({', '.join([*shown, f'species={names}'])})"
+
+    @property
+    def _family(self) -> str:
+        """The name of the equations, for messages and reports."""
+        return type(self).__name__
+
+    @property
+    def _complications(self) -> tuple[str, ...]:
+        """What the model has beyond smooth ordinary differential equations, in words."""
+        return ("delays",) if self._lagged else ()
+
+    @property
+    def _lagged(self) -> tuple[int, ...]:
+        """For each delayed term, the species whose past it reads."""
+        return ()
+
+    @property
+    def _free_count(self) -> int:
+        """How many species, from the first, have a start of their own. The rest follow."""
+        return len(self.species)
+
+    def _lags(self) -> Float[Array, " terms"]:
+        """The delay of each term."""
+        return jnp.zeros(0)
+
+    def _delay_parameters(self) -> Collection[str]:
+        """The parameters that the delays depend on."""
+        return ()
+
+    def _rates_given_past(
+        self, method: str, t: Time, x: State, past: Float[Array, " terms"], timetable: Any = None
+    ) -> State:
+        """`per_capita` or `vector_field`, given the abundance that each delayed term reads."""
+        return self._checked_rates(method, t, x)
+
+    def _rough_field(self, t: Time, x: State, fading: Any = 1.0) -> State:
+        """The vector field if the past were the present times `fading`: good for a first guess."""
+        past = x[np.array(self._lagged, int)] * fading
+        return self._rates_given_past("vector_field", t, x, past)
+
+    def _completed(self, x0: State, t0: Array, history: Any, timetable: Any = None) -> State:
+        """The start, with the species that follow from the free ones' `history`."""
+        return x0
+
+    def _known_parameters(self) -> list[str]:
+        """Parameters that `fit` holds unless they are freed."""
+        return []
+
+    @classmethod
+    def _map_parameter_arguments(
+        cls, function: Callable[[str, Any], Any], args: tuple, named: dict[str, Any]
+    ) -> tuple[tuple, dict[str, Any]]:
+        """The constructor's arguments, with `function(name, value)` for each parameter's value."""
+        own = {field.name for field in dataclasses.fields(cls) if not field.metadata.get("static")}
+        return args, {name: function(name, v) if name in own else v for name, v in named.items()}
 
     @classmethod
     def _template(cls, count: int) -> Self:
@@ -285,12 +374,32 @@ def require_model(model: object, verb: str) -> None:
         raise InputError(f"{verb} needs a model, such as lvjax.Logistic(r=1, k=10); got {got}.")
 
 
+def require_ordinary(model: Model, verb: str) -> None:
+    """Raise unless `model` is a system of smooth ordinary differential equations."""
+    require_model(model, verb)
+    if model._complications:
+        raise InputError(
+            f"{verb} needs smooth ordinary differential equations, but this model has "
+            f"{' and '.join(model._complications)}. Use simulate or ensemble."
+        )
+
+
+def refuse_delays(model: Model) -> None:
+    """Raise if the rates are asked for without the past that they depend on."""
+    if model._lagged:
+        raise InputError(
+            "This model has delays, so its rates do not follow from the present state alone."
+        )
+
+
 def require_autonomous(model: Model, verb: str) -> None:
-    """Raise unless `model` is one parameter set of equations that do not depend on time."""
+    """Raise unless `model` is one parameter set of ordinary equations with no use of time."""
     require_model(model, verb)
     model._require_single(verb)
     if not model.autonomous:
-        raise InputError(f"{verb} needs an autonomous model, but these equations depend on t.")
+        remedy = " model.at(t) freezes its coefficients." if hasattr(model, "at") else ""
+        raise InputError(f"{verb} needs an autonomous model, but this one depends on t.{remedy}")
+    require_ordinary(model, verb)
 
 
 @functools.lru_cache(maxsize=256)
@@ -299,7 +408,7 @@ def _uses_time(structure: Any, shapes: tuple[tuple[str, tuple[int, ...]], ...]) 
 
     def field(t: Array) -> State:
         model = blank._with_parameters({name: jnp.ones(shape) for name, shape in shapes})
-        return model._checked_rates("vector_field", t, jnp.ones(len(model.species)))
+        return model._rough_field(t, jnp.ones(len(model.species)))
 
     traced = jax.make_jaxpr(field)(0.0).jaxpr
     read = [*traced.outvars, *(value for equation in traced.eqns for value in equation.invars)]
@@ -330,11 +439,3 @@ def _set_entry(array: Array, index: tuple[int, ...], value: Array) -> Array:
     if value.ndim > 1 or (members and value.ndim and value.shape != members):
         raise InputError(f"An entry takes a number, or one for each member; got {value.shape}.")
     return jnp.broadcast_to(array, (members or value.shape) + shape).at[..., *index].set(value)
-
-
-def _format_value(value: Any) -> str:
-    values = concrete(value)
-    if values is None or values.size > 16 or values.dtype.kind != "f":
-        return f"<array {jnp.shape(value)}>"
-    text = np.array2string(values, separator=", ", formatter={"float_kind": "{:.6g}".format})
-    return " ".join(text.split())

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple, get_args
 import numpy as np
 
 from lvjax.errors import InputError, unknown_name
-from lvjax.models.arrays import concrete, require
+from lvjax.models.arrays import as_float_array, concrete, require
 
 Constraint = Literal["real", "nonnegative", "positive"]
 
@@ -91,7 +91,9 @@ def parse_address(
     address: str, shapes: Mapping[str, tuple[int, ...]], species: Sequence[str]
 ) -> Address:
     """Resolve "k", "A", "A[0,1]" or "A[hare,lynx]" against the parameters' shapes."""
-    match = re.fullmatch(r"([^\[]*)\[(.*)\]", address.strip()) if isinstance(address, str) else None
+    # The name of a coefficient's own parameter may hold an entry itself, as "A[0,1].sin" does.
+    pattern = r"([^\[]*\[[0-9,]*\]\.\w+|[^\[]*)\[(.*)\]"
+    match = re.fullmatch(pattern, address.strip()) if isinstance(address, str) else None
     name = match[1].strip() if match else address
     if not isinstance(name, str) or name not in shapes:
         raise unknown_name("parameter", name, shapes)
@@ -113,3 +115,27 @@ def parse_address(
         if index[-1] >= length:
             raise InputError(f"{address!r} is out of range: {name} has shape {shape}.")
     return Address(name, tuple(index))
+
+
+def holds_function(value: Any, depth: int = 2) -> bool:
+    """Whether a parameter's value is a function of time, or a list or matrix with one in it."""
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return depth > 0 and any(holds_function(item, depth - 1) for item in value)
+    return callable(value)
+
+
+def split_functions(value: Any, name: str) -> tuple[Any, dict[tuple[int, ...], Any]]:
+    """A list with 1 in place of each function in it, and those functions by their entries."""
+    functions: dict[tuple[int, ...], Any] = {}
+
+    def numbers(item: Any, entry: tuple[int, ...]) -> Any:
+        if callable(item):
+            functions[entry] = item
+            return 1.0
+        if holds_function(item):
+            return [numbers(inner, (*entry, i)) for i, inner in enumerate(item)]
+        return item
+
+    return as_float_array(numbers(value, ()), f"Parameter {name}"), functions

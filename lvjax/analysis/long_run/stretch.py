@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from lvjax.integrate.block import BlockRun, integrate_block
 from lvjax.integrate.options import Options
-from lvjax.integrate.simulate import saved_values
+from lvjax.integrate.runs import saved_values
 from lvjax.integrate.status import Code
 from lvjax.integrate.system import System
 from lvjax.models.arrays import AnyArray

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NoReturn, get_args
 
 import equinox as eqx
@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from lvjax.errors import InputError, unknown_name
-from lvjax.models.model import Model, State, Time
-from lvjax.models.parameters import Constraint, ParameterSpec
-from lvjax.models.text.expression import TIME, ZERO, Node, evaluate
+from lvjax.models.arrays import concrete
+from lvjax.models.model import Model, State, Time, refuse_delays
+from lvjax.models.parameters import Constraint, ParameterSpec, check_values
+from lvjax.models.text.expression import TIME, ZERO, Delayed, Node, evaluate, evaluate_now, walk
 from lvjax.models.text.factoring import Rate, is_affine, per_capita_rate
 from lvjax.models.text.functions import zero_where_absent
 from lvjax.models.text.grammar import parse
@@ -20,6 +21,7 @@ from lvjax.models.text.tokens import Source, name_at
 
 MAX_SPECIES = 1_000
 MAX_PARAMETERS = 10_000
+MAX_DELAYED_TERMS = 100
 MAX_TOTAL_LENGTH = 500_000
 
 
@@ -32,16 +34,18 @@ class _System:
     parameters: tuple[str, ...]
     trees: tuple[Node, ...] = dataclasses.field(compare=False, repr=False)
     rates: tuple[Rate | None, ...] = dataclasses.field(compare=False, repr=False)
+    delayed: tuple[Delayed, ...] = dataclasses.field(compare=False, repr=False)
     quadratic: bool = dataclasses.field(compare=False, repr=False)
 
 
 class Equations(Model):
-    """Any system of ordinary differential equations, as text.
+    """Any system of differential equations, as text.
 
     Args:
         equations: For each species, its time derivative, such as {"x": "r*x*(1 - x/k)"}.
-            `t` is time.
-        params: The value of each parameter: a number, or one for each member of an ensemble.
+            `t` is time, and `x(t - tau)` is x a constant delay earlier.
+        params: The value of each parameter: a number, one for each member of an ensemble, or a
+            function of time.
         constraints: "positive" or "nonnegative" for the parameters that are not just "real".
     """
 
@@ -80,15 +84,22 @@ class Equations(Model):
         self.species = tuple(equations)
 
     def per_capita(self, t: Time, x: State) -> State:
-        x = self._state(x)
-        trees = [rate.tree if rate else ZERO for rate in self._system.rates]
-        return _stack(self._evaluate(trees, t, x), x)
+        refuse_delays(self)
+        return self._rates_given_past("per_capita", t, x, ())
 
     def vector_field(self, t: Time, x: State) -> State:
+        refuse_delays(self)
+        return self._rates_given_past("vector_field", t, x, ())
+
+    def _rates_given_past(
+        self, method: str, t: Time, x: State, past: Any, timetable: Any = None
+    ) -> State:
         x = self._state(x)
         rates, written = self._system.rates, self._system.trees
+        if method == "per_capita":
+            return _stack(self._evaluate([r.tree if r else ZERO for r in rates], t, x, past), x)
         trees = [rate.tree if rate else tree for rate, tree in zip(rates, written, strict=True)]
-        changes = self._evaluate(trees, t, x)
+        changes = self._evaluate(trees, t, x, past)
         for i, rate in enumerate(rates):
             if rate:
                 change = x[i] * changes[i]
@@ -149,6 +160,38 @@ class Equations(Model):
     def _template(cls, count: int) -> NoReturn:
         raise InputError(f"Pass an instance of {cls.__name__} with its text, not the class.")
 
+    @classmethod
+    def _map_parameter_arguments(
+        cls, function: Callable[[str, Any], Any], args: tuple, named: dict[str, Any]
+    ) -> tuple[tuple, dict[str, Any]]:
+        def mapped(params: Any) -> Any:
+            if not isinstance(params, Mapping):
+                return params
+            return {name: function(name, value) for name, value in params.items()}
+
+        if "params" in named:
+            return args, named | {"params": mapped(named["params"])}
+        return (*args[:1], *map(mapped, args[1:2]), *args[2:]), named
+
+    @property
+    def _lagged(self) -> tuple[int, ...]:
+        return tuple(self._system.symbols.index(term.species) for term in self._system.delayed)
+
+    def _lags(self) -> Array:
+        lags = evaluate([term.lag for term in self._system.delayed], self.parameters)
+        return jnp.array(jnp.broadcast_arrays(*lags), float)
+
+    def _delay_parameters(self) -> frozenset[str]:
+        return frozenset().union(*(term.lag.names for term in self._system.delayed))
+
+    def _validate(self) -> None:
+        super()._validate()
+        for term in self._system.delayed:
+            values = {name: concrete(self.parameters[name]) for name in term.lag.names}
+            if all(value is not None for value in values.values()):
+                lag = evaluate_now(term.lag, values)
+                check_values(f"The delay of {term.species}", lag, "nonnegative")
+
     def _count_species(self) -> int:
         return len(self._system.symbols)
 
@@ -163,10 +206,11 @@ class Equations(Model):
             raise InputError(f"The model has {len(self.species)} species; got shape {x.shape}.")
         return x
 
-    def _evaluate(self, trees: Sequence[Node], t: Time, x: State) -> list[Any]:
+    def _evaluate(self, trees: Sequence[Node], t: Time, x: State, past: Any) -> list[Any]:
         state = {symbol: x[i] for i, symbol in enumerate(self._system.symbols)}
         time = {} if self.autonomous else {TIME: jnp.asarray(t, dtype=x.dtype)}
-        return evaluate(trees, {**self.parameters, **state, **time})
+        earlier = {term: past[i] for i, term in enumerate(self._system.delayed)}
+        return evaluate(trees, {**self.parameters, **state, **time, **earlier})
 
 
 def named_mapping(given: Any, argument: str, kind: str, limit: int) -> dict[str, Any]:
@@ -202,13 +246,18 @@ def _compile(
         parse(Source(f"the equation of {symbol}", text), names, symbols)
         for symbol, text in zip(symbols, texts, strict=True)
     )
-    used = frozenset().union(*(tree.names for tree in trees))
+    delayed = tuple(dict.fromkeys(n.value for n in walk(trees) if isinstance(n.value, Delayed)))
+    if len(delayed) > MAX_DELAYED_TERMS:
+        raise InputError(
+            f"The text has {len(delayed)} delayed terms; the limit is {MAX_DELAYED_TERMS}."
+        )
+    used = frozenset().union(*(tree.names for tree in [*trees, *(term.lag for term in delayed)]))
     for name in parameters:
         if name not in used:
             raise InputError(f"Parameter {name} has no effect on any equation; remove it.")
     rates = tuple(map(per_capita_rate, trees, symbols))
     quadratic = all(rate and is_affine(rate.tree, frozenset(symbols)) for rate in rates)
-    return _System(symbols, texts, parameters, trees, rates, quadratic)
+    return _System(symbols, texts, parameters, trees, rates, delayed, quadratic and not delayed)
 
 
 def _stack(entries: list[Any], x: State) -> State:

@@ -48,6 +48,14 @@ class Node:
         return int(self.value) if whole and abs(self.value) <= _MAX_INTEGER_POWER else None
 
 
+@dataclasses.dataclass(frozen=True)
+class Delayed:
+    """The name of a species' abundance a constant `lag` ago."""
+
+    species: str
+    lag: Node
+
+
 def number(value: float) -> Node:
     return Node("number", float(value))
 

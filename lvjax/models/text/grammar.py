@@ -3,7 +3,7 @@
 sum     = product {("+" | "-") product}
 product = signed {("*" | "/") signed}
 signed  = ("+" | "-") signed | atom [("^" | "**") signed]
-atom    = number | name | function "(" sum {"," sum} ")" | "(" sum ")"
+atom    = number | name | species "(" "t" "-" sum ")" | function "(" sum {"," sum} ")" | "(" sum ")"
 """
 
 import math
@@ -13,6 +13,7 @@ from lvjax.errors import InputError, unknown_name
 from lvjax.models.text.expression import (
     TIME,
     ZERO,
+    Delayed,
     Node,
     add,
     evaluate_now,
@@ -131,6 +132,8 @@ class _Parser:
     def call(self, token: Token) -> Node:
         name, bracket = token.text, self.next
         self.position += 1
+        if name in self.species and (name not in FUNCTIONS or self.next.text == TIME):
+            return self.delayed(token, bracket)
         if name not in FUNCTIONS:
             raise self.not_a_function(token, bracket)
         args = [self.sum()]
@@ -149,14 +152,36 @@ class _Parser:
         node = raise_to(*args) if name == "pow" else Node("call", name, tuple(args))
         return self.fold(node, token)
 
-    def not_a_function(self, token: Token, bracket: Token) -> InputError:
-        name = token.text
-        if name in self.species and self.next.text == TIME:
-            return self.error(
-                f"Delays such as {name}(t - tau) are not supported. For the present value write "
-                f"{name} alone, and for a product {name}*(...).",
+    def delayed(self, token: Token, bracket: Token) -> Node:
+        """A species at an earlier time, such as x(t - tau)."""
+        name, now = token.text, Node("name", TIME)
+        time = self.sum()
+        if TIME not in time.names:
+            raise self.error(
+                f"Missing operator: for a product, write {name}*(...); for a delay, "
+                f"{name}(t - tau).",
+                bracket,
+            )
+        self.close(bracket)
+        terms = time.operands if time.op == "sum" else [(False, time)]
+        if (False, now) in terms:
+            terms.remove((False, now))
+        lag = add((not subtracted, term) for subtracted, term in terms)
+        if any(
+            used == TIME or used in self.species or not isinstance(used, str) for used in lag.names
+        ):
+            raise self.error(
+                f"A delay must be constant, as in {name}(t - tau), with only numbers and "
+                f"parameters after the minus sign. For a product, write {name}*(...).",
                 token,
             )
+        lag = self.fold(lag, token)
+        if lag.op == "number" and lag.value < 0:
+            raise self.error(f"This is {name} in the future; a delay cannot be negative.", token)
+        return Node("name", name if lag == ZERO else Delayed(name, lag))
+
+    def not_a_function(self, token: Token, bracket: Token) -> InputError:
+        name = token.text
         if name in self.names or name in _CONSTANTS:
             return self.error(f"Missing operator: for a product, write {name}*(...).", bracket)
         return self.error(str(unknown_name("function", name, FUNCTIONS)), token)

@@ -1,0 +1,1 @@
+"""Runs whose course is broken: by jumps, delays, interventions, extinctions or noise."""

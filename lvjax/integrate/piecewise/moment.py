@@ -1,0 +1,91 @@
+"""One member's equations during one step."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from lvjax.integrate.options import Options
+from lvjax.integrate.system import (
+    Coordinates,
+    PerMember,
+    System,
+    by_kind,
+    generic_direction,
+    with_trace_of_absent,
+)
+from lvjax.models.scenario.scenario import Scenario
+from lvjax.models.scenario.timetable import Windows
+
+
+class Moment(System):
+    """A `System` that is told what it cannot know from the time and the state.
+
+    Attributes:
+        past: What each delayed term reads, and below it, if probed, the probe's tangent of that.
+        windows: The times between which each of the timetable's clocks now runs.
+        gone: The species that fell below their threshold.
+    """
+
+    model: Scenario
+    past: Float[Array, "layers terms"]
+    windows: Windows
+    gone: Bool[Array, " state"]
+
+    def reading(self, past: Float[Array, "layers terms"]) -> "Moment":
+        return dataclasses.replace(self, past=past)
+
+    def probe_tangent(
+        self, function: Callable[[System, Coordinates], Any], y: Coordinates
+    ) -> tuple:
+        frozen, (w, tangent) = lax.stop_gradient((self, jnp.split(y, 2)))
+        value, slope = jax.jvp(
+            lambda model, w, past: function(frozen.reading(past).with_model(model), w),
+            (frozen.model, w, frozen.past[:1]),
+            (generic_direction(frozen.model), tangent, frozen.past[1:]),
+        )
+        return value, jnp.where(jnp.isfinite(slope), slope, 0)
+
+    def tolerance(self, y0: Coordinates, y1: Coordinates, options: Options) -> Coordinates:
+        allowed = super().tolerance(y0, y1, options)
+        free, count, rows = self.model._free_count, len(self.model.species), len(self.w0)
+        if rows == count:
+            return allowed
+        # A tally starts from nothing, but need be no more accurate than what it will replace.
+        tallies = jnp.maximum(allowed[count:rows], allowed[free:count])
+        return jnp.concatenate([allowed[:count], tallies, allowed[rows:]])
+
+    def _state_rates(self, s: PerMember, w: Coordinates) -> Coordinates:
+        model, t, x = self.model, self.t0 + s, self.abundance(w)
+        timetable, past = model._timetable(self.windows), self.past[0]
+
+        def rates(method: str, x: Coordinates, past: Array) -> Coordinates:
+            return model._rates_given_past(method, t, x, past, timetable)
+
+        if model._lagged:
+            rows, lags = np.array(model._lagged), model._lags()
+            past = jnp.where(lags == 0, x[rows], past)
+            drift = _first_order(lags, rates("vector_field", x, past)[rows])
+            past = past - jnp.where(lags == 0, drift, 0)
+        changes = by_kind(
+            model,
+            lambda: rates("per_capita", with_trace_of_absent(model, x, self.scale == 0), past),
+            lambda: rates("vector_field", x, past) / self._unit,
+        )
+        return changes if model._extinction is None else jnp.where(self.gone, 0, changes)
+
+
+@jax.custom_jvp
+def _first_order(lag: Array, slope: Array) -> Array:
+    """lag * slope for a lag of zero. Only a derivative has to compute the slope."""
+    return jnp.zeros_like(lag)
+
+
+@_first_order.defjvp
+def _first_order_slope(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return _first_order(*primals), tangents[0] * jnp.nan_to_num(primals[1])

@@ -1,0 +1,181 @@
+"""What models with delays or noise need besides a start: a history, room for it, and a key."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Protocol, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, UInt32
+
+from lvjax.errors import InputError, whole_number
+from lvjax.integrate.options import Options, check_state
+from lvjax.integrate.status import Code, Status
+from lvjax.models.arrays import concrete, is_traced
+from lvjax.models.captured import Captured, capture
+from lvjax.models.model import Model
+from lvjax.models.parameters import check_values
+from lvjax.models.scenario.scenario import as_scenario
+
+
+class _HasStatus(Protocol):
+    @property
+    def status(self) -> Status: ...
+
+
+Result = TypeVar("Result", bound=_HasStatus)
+
+MAX_HISTORY_STEPS = 2**20
+_MOST_AUTOMATIC_STEPS = 2**16
+_USUAL_STEPS = 192
+
+
+class _Constant(eqx.Module):
+    values: Float[Array, " species"]
+
+    def __call__(self, t: Array) -> Array:
+        return self.values
+
+
+def provide(
+    options: Options,
+    model: Model,
+    ts: Array,
+    t0: Array,
+    *,
+    history: Any = None,
+    history_steps: int | None = None,
+    key: Any = None,
+) -> Options:
+    """`options` with the checked arguments that only some models take."""
+    noisy = as_scenario(model)._noise is not None
+    if noisy and (key is None or options.dt is None):
+        raise InputError("A model with noise needs a key and a step size, as in key=0, dt=0.01.")
+    if noisy and not options.default_solver:
+        raise InputError("A model with noise has its own scheme, so solver would be ignored.")
+    if key is not None and not noisy:
+        raise InputError("This model has no noise, so key would be ignored. See lvjax.Scenario.")
+    if not model._lagged and (history is not None or history_steps is not None):
+        raise InputError("This model has no delays, so it has no use for a history.")
+    if not model._lagged and not noisy:
+        return options
+    if history_steps is None:
+        steps = _expected_steps(model, ts, options) if model._lagged else 2
+    else:
+        steps = whole_number(history_steps, "history_steps", 4, MAX_HISTORY_STEPS)
+    return dataclasses.replace(
+        options,
+        history=None if history is None else _checked_history(history, model, t0),
+        history_steps=power_of_two(steps),
+        key=None if key is None else _key_data(key),
+    )
+
+
+def with_room_for_history(run: Callable[[Options], Result], options: Options, grow: bool) -> Result:
+    """`run(options)`, again with more room while some member's past is seen to fill up."""
+    result = run(options)
+    while grow and 2 < options.history_steps < _MOST_AUTOMATIC_STEPS:
+        code = concrete(result.status.code)
+        if code is None or not (code == Code.HISTORY_FULL).any():
+            break
+        steps = min(4 * options.history_steps, _MOST_AUTOMATIC_STEPS)
+        options = dataclasses.replace(options, history_steps=steps)
+        result = run(options)
+    return result
+
+
+def check_single(model: Model, x0: Array, t0: Array, options: Options) -> None:
+    """Raise for several keys, or a start with wrong values for the species that follow."""
+    if options.key is not None and options.key.ndim > 1:
+        raise InputError("One run takes one key. For many paths, use ensemble.")
+    free = model._free_count
+    if free == len(model.species) or is_traced((model, x0, t0, options.history)):
+        return
+    if (given := np.asarray(x0)[free:]).any():
+        implied = concrete(completed_start(model, x0, t0, options.history))
+        if implied is not None and not np.allclose(given, implied[free:], rtol=1e-4, atol=0):
+            raise followers_given(model)
+
+
+def followers_given(model: Model) -> InputError:
+    free = model._free_count
+    return InputError(
+        f"The start of {', '.join(model.species[free:])} follows from the history of the others. "
+        f"Give x0 only for {', '.join(model.species[:free])}."
+    )
+
+
+@eqx.filter_jit
+def completed_start(model: Model, x0: Array, t0: Array, history: Any = None) -> Array:
+    """`x0` with the species that follow from the history filled in."""
+    return model._completed(x0, t0, history or _Constant(x0[: model._free_count]))
+
+
+def member_keys(key: UInt32[Array, "*members 2"], count: int) -> UInt32[Array, "members 2"]:
+    """One key for each member: those given, or `fold_in(key, member)`."""
+    if key.ndim > 1:
+        return key
+    parent = jax.random.wrap_key_data(key, impl="threefry2x32")
+    keys = jax.vmap(lambda member: jax.random.fold_in(parent, member))(jnp.arange(count))
+    return jax.random.key_data(keys)
+
+
+def power_of_two(least: float) -> int:
+    return 1 << (int(np.ceil(least)) - 1).bit_length()
+
+
+def _key_data(key: Any) -> UInt32[Array, "*members 2"]:
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        key = jax.random.key_data(key)
+    elif dtype is None or not np.ndim(key):
+        seed = key if is_traced(key) else whole_number(np.asarray(key)[()], "key", 0, 2**63 - 1)
+        key = jax.random.key_data(jax.random.key(seed, impl="threefry2x32"))
+    if key.dtype != np.uint32 or key.shape[-1:] != (2,) or key.ndim > 2:
+        raise InputError(
+            "key must be a whole number or a default JAX key, as from jax.random.key(0)."
+        )
+    return jnp.asarray(key)
+
+
+def _longest_delay(model: Model) -> float | None:
+    if is_traced([model.parameters[name] for name in model._delay_parameters()]):
+        return None
+    with jax.ensure_compile_time_eval():
+        return float(model._lags().max())
+
+
+def _expected_steps(model: Model, ts: Array, options: Options) -> float:
+    """A generous guess of the steps within one delay. The solver lands on every saved time."""
+    times, delay = concrete(ts), _longest_delay(model)
+    if times is None or delay is None:
+        return _USUAL_STEPS + min(len(ts), 4096 - _USUAL_STEPS)
+    saved = (np.searchsorted(times, times + delay, "right") - np.arange(len(times))).max()
+    longest = concrete(options.max_dt if options.dt is None else options.dt)
+    forced = 0 if longest is None else delay / longest
+    return min(_USUAL_STEPS + saved + forced, MAX_HISTORY_STEPS)
+
+
+def _checked_history(history: Any, model: Model, t0: Array) -> Captured | _Constant:
+    free = model._free_count
+    if not callable(history):
+        return _Constant(check_state(model, history, "history")[:free])
+    captured = capture(lambda t: jnp.atleast_1d(jnp.asarray(history(t))), "history", ())
+    if captured.program.shape != (free,):
+        raise InputError(
+            f"history(t) must give one value for each of {', '.join(model.species[:free])}; it "
+            f"gives shape {captured.program.shape}."
+        )
+    if (delay := _longest_delay(model)) and not is_traced((captured, t0)):
+        with jax.ensure_compile_time_eval():
+            values = _sampled(captured, np.asarray(t0) - np.linspace(0, delay, 65)[1:])
+        if (seen := concrete(values)) is not None:
+            check_values("history(t), during the delay,", np.ravel(seen).min(), "nonnegative")
+    return captured
+
+
+@jax.jit
+def _sampled(history: Captured, times: Array) -> Array:
+    return jax.vmap(history)(times)

@@ -1,0 +1,83 @@
+"""A block of runs of any model, from its start to its abundances."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from lvjax.integrate.block import BlockRun, integrate_block
+from lvjax.integrate.options import Options
+from lvjax.integrate.piecewise.block import integrate_piecewise
+from lvjax.integrate.solution import Solution
+from lvjax.integrate.status import Code, Status
+from lvjax.integrate.system import System
+
+Table = Float[Array, "time species *members"]
+
+
+class Results(NamedTuple):
+    """The arrays of a `Solution`, members first."""
+
+    xs: Float[Array, "members time species"]
+    log_xs: Float[Array, "members time species"]
+    code: Int[Array, " members"]
+    t_stop: Float[Array, " members"]
+    steps: Int[Array, " members"]
+    extinct: Float[Array, "members species"] | None
+
+    @classmethod
+    def of(cls, system: System, run: BlockRun, ts: Array) -> "Results":
+        values = saved_values(system, run.ys, run.reached, run.scales)
+        xs, log_xs = (jnp.moveaxis(value, -1, 0) for value in values)
+        extinct = None
+        if run.extinct is not None:
+            # Of a run that failed, it is not known whether the others survive.
+            unknown = (run.code != Code.OK) & (run.extinct == jnp.inf)
+            extinct = jnp.where(unknown, jnp.nan, system.t0 + run.extinct).T
+        stop = stop_time(run.code, system.t0, run.stop, ts)
+        return cls(xs, log_xs, run.code, stop, run.steps, extinct)
+
+    def solution(self, ts: Array, species: tuple[str, ...], shape: tuple[int, ...]) -> Solution:
+        """The solution whose member axes have the given shape."""
+        xs, log_xs, code, stop, steps, extinct = jax.tree.map(
+            lambda leaf: leaf.reshape(shape + leaf.shape[1:]), self
+        )
+        return Solution(ts, xs, log_xs, Status(code), stop, steps, species, extinct)
+
+
+def integrate(system: System, elapsed: Array, options: Options, **steering: Any) -> BlockRun:
+    """Run a block by the quickest loop that its model allows. See `integrate_block`."""
+    loop = integrate_piecewise if system.model._complications else integrate_block
+    return loop(system, elapsed, options, **steering)
+
+
+def elapsed_times(ts: Array, t0: Array) -> tuple[Float[Array, " time"], Bool[Array, ""]]:
+    """The saved times measured from the start, and whether they are finite and in order."""
+    elapsed = ts - t0
+    return elapsed, jnp.all(jnp.diff(elapsed, prepend=0) >= 0) & jnp.isfinite(elapsed[-1])
+
+
+def stop_time(code: Array, t0: Array, elapsed: Array, ts: Array) -> Array:
+    """When a run ended. The step sizes decide the time of a failure, so it has no derivative."""
+    return jnp.where(code == Code.OK, ts[-1], lax.stop_gradient(t0 + elapsed))
+
+
+def abundances(system: System, ys: Table, scales: Table | None) -> tuple[Table, Table]:
+    """Abundances and their logarithms at each time, with each time's scales if they change."""
+
+    def at_one_time(y: Array, scale: Array | None) -> tuple[Array, Array]:
+        then = system if scale is None else system.restarted(system.w0, scale)
+        return then.abundance(y), then.log_abundance(y)
+
+    return jax.vmap(at_one_time)(ys, scales)
+
+
+def saved_values(
+    system: System, ys: Table, reached: Bool[Array, "time *members"], scales: Table | None = None
+) -> tuple[Table, Table]:
+    """`abundances` with NaN, and no gradient, at times not reached."""
+    reached = reached[:, None]
+    xs, log_xs = abundances(system, jnp.where(reached, ys, lax.stop_gradient(system.w0)), scales)
+    return jnp.where(reached, xs, jnp.nan), jnp.where(reached, log_xs, jnp.nan)

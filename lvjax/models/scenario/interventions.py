@@ -1,0 +1,97 @@
+"""Sudden changes of abundance at given times."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from lvjax.errors import InputError
+from lvjax.models.arrays import concrete, require, require_increasing
+from lvjax.models.scenario.part import Part
+
+Effect = tuple[Float[Array, ""] | None, Float[Array, ""] | None]
+Species = str | Sequence[str] | None
+
+
+class Intervention(Part):
+    """Changes some species at each of its `times`, just after any value saved at that time."""
+
+    _known: ClassVar = ("times",)
+
+    def _schedule(self, species: Species, times: Any, name: str, size: Any, least: Any) -> None:
+        names = (species,) if isinstance(species, str) else species
+        if names is not None and not (isinstance(names, Sequence) and len(names)):
+            raise InputError(f"{self._title('species')} must be a name or names; got {species!r}.")
+        self._declare(
+            lists={"times": times, name: size},
+            constraints={name: least},
+            species=None if names is None else tuple(names),
+        )
+        if missing := {"times", name} - set(self.parameters):
+            raise InputError(f"{type(self).__name__} needs its {' and '.join(sorted(missing))}.")
+        self._require_one_for_each(name, "times")
+
+    def _validate(self) -> None:
+        super()._validate()
+        if "times" in self.parameters and self._shape("times"):
+            require_increasing(self.times, self._title("times"))
+
+    def _size(self, name: str, turn: Int[Array, ""]) -> Array:
+        value = self.parameters[name]
+        return value.at[turn].get(mode="clip") if self._shape(name) else value
+
+    def _effect(self, turn: Int[Array, ""]) -> Effect:
+        """The factor that multiplies an abundance, or else the amount added, on a given turn."""
+        raise NotImplementedError
+
+
+class Harvest(Intervention):
+    """Removes a `fraction` of each of `species`, or an `amount`, at most all there is.
+
+    Either may be one number, or one for each of `times`. By default every species is harvested.
+    """
+
+    def __init__(
+        self, species: Species = None, *, times: Any, fraction: Any = None, amount: Any = None
+    ) -> None:
+        if (fraction is None) == (amount is None):
+            raise InputError("Harvest needs either a fraction or an amount, and not both.")
+        name, size = ("fraction", fraction) if amount is None else ("amount", amount)
+        self._schedule(species, times, name, size, "nonnegative")
+
+    def _validate(self) -> None:
+        super()._validate()
+        if (fraction := concrete(self.parameters.get("fraction"))) is not None:
+            require(fraction <= 1, fraction, self._title("fraction"), "at most 1")
+
+    def _effect(self, turn: Int[Array, ""]) -> Effect:
+        if "amount" in self.parameters:
+            return None, -self._size("amount", turn)
+        left = 1 - self._size("fraction", turn)
+        return jnp.where(left < 0, 0, left), None
+
+
+class Stocking(Intervention):
+    """Adds an `amount` of each of `species`: one number, or one for each of `times`."""
+
+    def __init__(self, species: Species = None, *, times: Any, amount: Any) -> None:
+        self._schedule(species, times, "amount", amount, "nonnegative")
+
+    def _effect(self, turn: Int[Array, ""]) -> Effect:
+        return None, self._size("amount", turn)
+
+
+class Dilution(Intervention):
+    """Divides every species by `factor`, 1 or more: one number, or one for each of `times`."""
+
+    def __init__(self, *, times: Any, factor: Any) -> None:
+        self._schedule(None, times, "factor", factor, "positive")
+
+    def _validate(self) -> None:
+        super()._validate()
+        if (factor := concrete(self.parameters.get("factor"))) is not None:
+            require(factor >= 1, factor, self._title("factor"), "1 or more (10 keeps a tenth)")
+
+    def _effect(self, turn: Int[Array, ""]) -> Effect:
+        return 1 / self._size("factor", turn), None

@@ -1,0 +1,116 @@
+"""Competitors that spend a fixed time as juveniles."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from lvjax.models.arrays import AnyArray
+from lvjax.models.model import Model, State, Time, refuse_delays
+from lvjax.models.parameters import parameter
+from lvjax.models.quadrature import integrate_panels
+from lvjax.models.scenario.timetable import Timetable
+
+_PANELS = 32
+MAX_BREAKS_IN_A_DELAY = 480
+
+
+class StageStructured(Model):
+    """Adults x that compete, and juveniles y that only die or, at the age tau, mature.
+
+    `species` may name the adults alone. A start gives the adults: the juveniles are those born to
+    the adults' history. Any rate may be a function of time.
+    """
+
+    birth: Float[AnyArray, " adults"] = parameter("nonnegative", axes=("adults",))
+    mortality: Float[AnyArray, " adults"] = parameter("nonnegative", axes=("adults",))
+    tau: Float[AnyArray, " adults"] = parameter("nonnegative", axes=("adults",))
+    a: Float[AnyArray, "adults adults"] = parameter("nonnegative", axes=("adults", "adults"))
+
+    formula: ClassVar = (
+        "x_i' = M_i - x_i sum_k a_ik x_k",
+        "y_i' = birth_i x_i - mortality_i y_i - M_i",
+        "M_i = birth_i(t - tau_i) x_i(t - tau_i) exp(-integral of mortality_i over the last tau_i)",
+    )
+    _read_late: ClassVar = ("birth", "mortality")
+
+    def vector_field(self, t: Time, x: State) -> State:
+        refuse_delays(self)
+        return x
+
+    @property
+    def autonomous(self) -> bool:
+        return True
+
+    @property
+    def _lagged(self) -> tuple[int, ...]:
+        return tuple(range(self._free_count))
+
+    @property
+    def _free_count(self) -> int:
+        return len(self.species) // 2
+
+    def _lags(self) -> Array:
+        return self.tau
+
+    def _delay_parameters(self) -> tuple[str, ...]:
+        return ("tau",)
+
+    def _rates_given_past(
+        self, method: str, t: Time, x: State, past: Array, timetable: Any = None
+    ) -> State:
+        """`x` may hold a third group: the juveniles born since the solver last emptied it."""
+        timetable = timetable or Timetable(self)
+        adults, juveniles, *recent = jnp.split(x, len(x) // self._free_count)
+        survival = jnp.exp(-timetable.integral("mortality", t - self.tau, t))
+        maturing = timetable.late("birth", t - self.tau) * past * survival
+        born = self.birth * adults
+        return jnp.concatenate(
+            [
+                maturing - adults * (self.a * adults).sum(axis=1),
+                born - self.mortality * juveniles - maturing,
+                *(born - self.mortality * group for group in recent),
+            ]
+        )
+
+    def _completed(
+        self, x0: State, t0: Array, history: Callable[[Array], Array], timetable: Any = None
+    ) -> State:
+        timetable, count = timetable or Timetable(self), self._free_count
+        rough = any(timetable.addresses[k].name in self._read_late for k, _ in timetable.clocks)
+
+        def juveniles(i: int) -> Array:
+            def surviving(born: Array) -> Array:
+                births = jnp.full(count, born)
+                survival = jnp.exp(-timetable.integral("mortality", births, t0))
+                return (timetable.late("birth", births) * history(born) * survival)[i]
+
+            breaks = (lambda t: timetable.next_break_in(self._read_late, t)) if rough else None
+            return integrate_panels(
+                surviving, t0 - self.tau[i], t0, _PANELS, MAX_BREAKS_IN_A_DELAY, breaks
+            )
+
+        return jnp.concatenate([x0[:count], jax.vmap(juveniles)(jnp.arange(count))])
+
+    @classmethod
+    def _template(cls, count: int) -> Self:
+        return cls(birth=1, mortality=1, tau=1, a=np.ones((count, count)))
+
+    @classmethod
+    def _axis_lengths(cls, count: int) -> dict[str, int]:
+        return {"adults": count // 2}
+
+    def _count_species(self) -> int:
+        return 2 * (self.a.shape[-1] if self.a.ndim else 1)
+
+    def _resolve_species(self) -> tuple[str, ...]:
+        count = self._count_species() // 2
+        given = (self.species,) if isinstance(self.species, str) else tuple(self.species)
+        if not given:
+            return tuple(f"{stage}{i + 1}" for stage in "xy" for i in range(count))
+        if len(given) == count:
+            object.__setattr__(self, "species", (*given, *(f"juvenile {name}" for name in given)))
+        return super()._resolve_species()
