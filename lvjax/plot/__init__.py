@@ -4,10 +4,12 @@ from lvjax.plot.diagnostics import profiles, residuals
 from lvjax.plot.diagrams import diagram
 from lvjax.plot.fits import fit
 from lvjax.plot.graphs import interaction_graph
+from lvjax.plot.heatmaps import heatmap
 from lvjax.plot.interactions import interactions
 from lvjax.plot.pairs import pairs
 from lvjax.plot.phase_lines import phase_line
 from lvjax.plot.planes import phase_plane
+from lvjax.plot.sobol_bars import sobol_indices
 from lvjax.plot.spaces import phase_space, simplex
 from lvjax.plot.trace_chart import trace_determinant
 from lvjax.plot.trajectories import trajectory
@@ -15,6 +17,7 @@ from lvjax.plot.trajectories import trajectory
 __all__ = [
     "diagram",
     "fit",
+    "heatmap",
     "interaction_graph",
     "interactions",
     "pairs",
@@ -24,6 +27,7 @@ __all__ = [
     "profiles",
     "residuals",
     "simplex",
+    "sobol_indices",
     "trace_determinant",
     "trajectory",
 ]

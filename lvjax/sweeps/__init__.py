@@ -1,0 +1,1 @@
+"""Runs over more members than memory holds, each reduced to a few numbers."""

@@ -1,0 +1,225 @@
+"""Many runs, streamed in chunks and reduced on the device."""
+
+import contextlib
+import math
+import os
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import pyarrow as pa
+
+from lvjax.errors import InputError, whole_number
+from lvjax.integrate.options import MAX_SAVED_VALUES
+from lvjax.models.model import Model
+from lvjax.sweeps import capacity
+from lvjax.sweeps.design import MAX_MEMBERS, Design, Grid, Sample
+from lvjax.sweeps.job import Job
+from lvjax.sweeps.layout import Layout
+from lvjax.sweeps.reduce import Reducer
+from lvjax.sweeps.result import Sweep, Tally
+from lvjax.sweeps.store import DamagedChunk, Store, as_folder
+
+Progress = Callable[[str, int, int], None]
+
+
+def sweep(
+    model: Model,
+    x0: Any,
+    ts: Any,
+    *,
+    grid: Mapping[str, Any] | None = None,
+    ranges: Mapping[str, Any] | None = None,
+    samples: int | None = None,
+    sampling: str | None = None,
+    seed: int | None = None,
+    reduce: Reducer | Sequence[Reducer] = "final",
+    threshold: float | None = None,
+    transient: float | None = None,
+    out: str | os.PathLike[str] | None = None,
+    chunk_size: int | None = None,
+    progress: Progress | bool | None = None,
+    **options: Any,
+) -> Sweep:
+    """Run a grid or a sample of members, and keep a few numbers of each.
+
+    Args:
+        model: Any model, with one value for each parameter.
+        x0: One start.
+        ts: The times at which the reductions see a member.
+        grid: Values for some parameters or entries ("k", "A[0,1]", "x0[hare]"). Every
+            combination is run.
+        ranges: In place of a grid, `(low, high)` for each; `(low, high, "log")` is log-uniform.
+        samples: How many members to draw from `ranges`. With `key` and no ranges, how many runs
+            to make that differ only in their noise.
+        sampling: "sobol" (the default), a scrambled Sobol sequence, or "random".
+        seed: Seeds the sample; by default 0.
+        reduce: "final", "min", "max", "mean", "survivors", a function, or a list of these.
+            Extrema and the mean (by the trapezoidal rule) see only the saved times. A function
+            takes one member's `Solution` and gives a number, an array or a dict of them; JAX
+            traces it.
+        threshold: The final abundance that a survivor exceeds.
+        transient: How long after the start the reductions begin to look.
+        out: A folder for Parquet files. The same call resumes there; a changed one is refused.
+        chunk_size: The members that are run, and saved, at once.
+        progress: True for a bar on standard error, or a function that is called with a stage's
+            name, the members done and their number.
+        options: Those of `ensemble`, such as `t0`, `rtol` and `solver`. With `key`, member i
+            gets the noise of `jax.random.fold_in(key, i)`.
+    """
+    drawing = {"ranges": ranges, "samples": samples, "sampling": sampling, "seed": seed}
+    given = [name for name, value in drawing.items() if value is not None]
+    design: Design
+    if grid is not None:
+        if given:
+            raise InputError(f"{given[0]} would be ignored: it is for a sample, not a grid.")
+        design = Grid(grid)
+    elif samples is None or (ranges is None and options.get("key") is None):
+        raise InputError('Give grid={"k": [1, 2, 3]}, or ranges={"k": (1, 3)} with samples=1024.')
+    elif ranges is None and given != ["samples"]:
+        raise InputError(f"{given[1]} would be ignored without ranges; key seeds the noise.")
+    else:
+        design = Sample(
+            ranges, samples, "sobol" if sampling is None else sampling, 0 if seed is None else seed
+        )
+    job = Job(
+        model,
+        x0,
+        ts,
+        design,
+        reduce=reduce,
+        threshold=threshold,
+        transient=transient,
+        options=options,
+    )
+    return run_job(job, out, chunk_size, progress)
+
+
+def run_job(job: Job, out: Any, chunk_size: int | None, progress: Progress | bool | None) -> Sweep:
+    """Compute every chunk that `out` does not hold yet."""
+    if jax.process_count() > 1:
+        raise InputError("A sweep runs in one process. Over several hosts, use ensemble.")
+    if not (progress is None or isinstance(progress, bool) or callable(progress)):
+        raise InputError(f"progress must be True or a function; got {progress!r}.")
+    if out is None:
+        return _run_in_memory(job, _lay_out(job, chunk_size), progress)
+
+    folder = as_folder(out)
+    found = Store.find(folder)
+    if found and job.calls_python:
+        raise InputError(
+            f"Cannot resume in {folder}: the model or the reduction calls back into Python, so "
+            "it cannot be shown to be unchanged. Choose another folder."
+        )
+    layout = _lay_out(job, chunk_size, found.layout.chunk_size if found else None)
+    store = Store.plan(folder, layout, job.fingerprint())
+    if found:
+        store.require_same(found)
+    # A file also holds a few hundred bytes about each column.
+    chunk_bytes = len(layout.columns) * (8 * layout.chunk_size + 400) + 4096
+    capacity.require_disk(len(store.missing()) * chunk_bytes, folder)
+    with store.writing():
+        if job.calls_python:
+            _warn("This sweep calls back into Python, so it cannot be resumed if it is stopped.")
+        if strays := store.strays():
+            _warn(
+                f"{folder / strays[0]} is no part of the sweep, but Parquet readers will take it."
+            )
+        return _run_in_store(job, store, progress)
+
+
+def _lay_out(job: Job, chunk_size: int | None, earlier: int | None = None) -> Layout:
+    design, members = job.design, math.prod(job.design.shape)
+    if chunk_size is None:
+        chunk_size = earlier or capacity.default_chunk_size(job.member_bytes)
+    size = min(whole_number(chunk_size, "chunk_size", 1, MAX_MEMBERS), members)
+    layout = Layout(design.describe(), design.names, design.shape, job.reduction.outputs, size)
+    if layout.chunks > capacity.MAX_CHUNKS:
+        raise InputError(
+            f"The sweep would have {layout.chunks:,} chunks, past the limit of "
+            f"{capacity.MAX_CHUNKS:,}. Raise chunk_size, or use fewer members."
+        )
+    subject, remedy = f"A chunk of {size:,} members", "Lower chunk_size, or save fewer times."
+    capacity.require_device_memory(size * job.member_bytes, subject, remedy)
+    if size * job.saved_values > MAX_SAVED_VALUES:
+        raise InputError(f"{subject} would hold over {MAX_SAVED_VALUES:,} abundances. {remedy}")
+    return layout
+
+
+def _run_in_memory(job: Job, layout: Layout, progress: Progress | bool | None) -> Sweep:
+    needed = 8 * layout.members * len(layout.columns) + layout.chunk_size * job.member_bytes
+    remedy = "Write it to a folder: out= in Python, --out on the command line."
+    capacity.require_memory(needed, "The result", remedy)
+    tally, tables = Tally(layout), []
+    with _reporter(progress) as report:
+        report("Sweeping", 0, layout.members)
+        for chunk, table in _compute(job, layout, range(layout.chunks)):
+            tables.append(table)
+            tally.add(table)
+            report("Sweeping", layout.span(chunk)[1], layout.members)
+    return Sweep(layout, tally, _InMemory(tables), None)
+
+
+class _InMemory:
+    """Not a closure, so that a result can be pickled."""
+
+    def __init__(self, tables: list[pa.Table]) -> None:
+        self._tables = tables
+
+    def __call__(self, chunk: int, columns: list[str]) -> pa.Table:
+        return self._tables[chunk].select(columns)
+
+
+def _run_in_store(job: Job, store: Store, progress: Progress | bool | None) -> Sweep:
+    layout, tally, missing = store.layout, Tally(store.layout), set(store.missing())
+    with _reporter(progress) as report:
+        saved = [chunk for chunk in range(layout.chunks) if chunk not in missing]
+        for checked, chunk in enumerate(saved):
+            report("Checking saved chunks", checked, len(saved))
+            try:
+                tally.add(store.read(chunk))
+            except DamagedChunk:
+                _warn(f"Chunk {chunk} in {store.folder} is damaged, and is computed again.")
+                missing.add(chunk)
+        report("Sweeping", int(tally.statuses.sum()), layout.members)
+        for chunk, table in _compute(job, layout, sorted(missing)):
+            store.write(chunk, table)
+            tally.add(table)
+            report("Sweeping", int(tally.statuses.sum()), layout.members)
+    return Sweep(layout, tally, store.read, store.folder)
+
+
+def _compute(job: Job, layout: Layout, chunks: Sequence[int]) -> Iterator[tuple[int, pa.Table]]:
+    """The table of each chunk. The devices work on the next while the caller saves one."""
+
+    def launch(place: int) -> Any:
+        if place < len(chunks):
+            return job.launch(*layout.span(chunks[place]), layout.chunk_size)
+        return None
+
+    running = launch(0)
+    for place, chunk in enumerate(chunks):
+        columns = running()
+        running = launch(place + 1)
+        yield chunk, layout.table(chunk, *columns)
+
+
+@contextlib.contextmanager
+def _reporter(progress: Progress | bool | None) -> Iterator[Progress]:
+    if progress is not True:
+        yield progress or (lambda stage, done, total: None)
+        return
+
+    from rich import progress as bars
+    from rich.console import Console
+
+    with bars.Progress(console=Console(stderr=True), redirect_stdout=False) as display:
+        task = display.add_task("Sweeping")
+        yield lambda stage, done, total: display.update(
+            task, description=stage, completed=done, total=total
+        )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=2)
