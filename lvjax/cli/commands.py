@@ -1,5 +1,6 @@
 """The commands and their options."""
 
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -196,10 +197,14 @@ def demo(out: Annotated[Path, _OUT] = Path("results/demo"), as_json: _AsJson = F
 
 def _carry_out(study: "Study", base: Path, out: Path | None, as_json: bool) -> None:
     """Run a study, then save and print what it found, also where it failed."""
+    from lvjax.cli.studies.sweep import SweepStudy
+
     if out is not None:
         check_writable(out := out.expanduser())
+    # A sweep saves as it goes, so that it can resume.
+    work = partial(study.run, out=out) if isinstance(study, SweepStudy) else study.run
     with progress_display() as progress:
-        report = interruptibly(lambda: study.run(base, progress))
+        report = interruptibly(lambda: work(base, progress))
     record = make_record(report, study.model_dump(exclude_none=True))
 
     # Saving comes first, as a closed pipe ends the command; a full disk still leaves the print.

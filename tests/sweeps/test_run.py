@@ -81,6 +81,7 @@ def test_a_transient_is_dropped_and_a_changed_closure_is_seen(allee, exact):
         np.testing.assert_allclose(found, factor * exact[0][..., 2:].max(axis=-1), rtol=1e-6)
 
 
+@pytest.mark.exhaustive
 def test_entries_of_a_matrix_vary(capsys):
     model = lv.GLV(r=[1, 1], A=[[-1, 0], [0, -1]], species=["u", "v"])
     ranges = {"A[u,v]": (-0.5, 0), "A[1,0]": (-0.5, 0)}

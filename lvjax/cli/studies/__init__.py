@@ -5,10 +5,12 @@ from lvjax.cli.studies.analyze import AnalyzeStudy
 from lvjax.cli.studies.bifurcate import BifurcateStudy
 from lvjax.cli.studies.fit import FitStudy
 from lvjax.cli.studies.simulate import SimulateStudy
+from lvjax.cli.studies.sweep import SweepStudy
 
 STUDIES: dict[str, type[Study]] = {
     "simulate": SimulateStudy,
     "analyze": AnalyzeStudy,
     "bifurcate": BifurcateStudy,
     "fit": FitStudy,
+    "sweep": SweepStudy,
 }

@@ -1,0 +1,220 @@
+"""The sweep study: a grid or a sample of members, each reduced to a few numbers."""
+
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Self
+
+import numpy as np
+import pydantic
+from pydantic import Field
+
+from lvjax.cli.model_table import ModelTable
+from lvjax.cli.report import Report
+from lvjax.cli.schema import (
+    SOLVERS,
+    Count,
+    Names,
+    NumbersOrNamed,
+    Seed,
+    Study,
+    Table,
+    Values,
+    expand,
+    one_of,
+)
+from lvjax.cli.terminal import Progress
+from lvjax.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from lvjax.sweeps.result import Sweep
+    from lvjax.sweeps.sobol import SobolIndices
+
+CHUNK_FOLDER = "sweep"
+MAX_CSV_VALUES = 1_000_000
+MAX_FIGURES = 12
+
+
+class Interval(Table):
+    """Where a parameter is drawn from: uniformly, or uniformly in its logarithm."""
+
+    start: float
+    stop: float
+    log: bool = False
+
+
+class SweepTable(Table):
+    """The arguments of `sweep` and `sobol_indices`. Reductions are only named, never code."""
+
+    x0: NumbersOrNamed
+    times: Values
+    grid: Annotated[dict[str, Values], Field(min_length=1, max_length=20)] | None = None
+    ranges: Annotated[dict[str, Interval], Field(min_length=1)] | None = None
+    samples: Count | None = None
+    sampling: Annotated[str, one_of("sampling", ("sobol", "random"))] | None = None
+    seed: Seed | None = None
+    reduce: Names = Field(default_factory=lambda: ["final"])
+    threshold: float | None = None
+    transient: float | None = None
+    sobol_indices: bool = False
+    level: float | None = None
+    fill: float | None = None
+    chunk_size: Count | None = None
+    t0: float | None = None
+    history: NumbersOrNamed = None
+    history_steps: Count | None = None
+    solver: Annotated[str, one_of("solver", SOLVERS)] | None = None
+    rtol: float | None = None
+    atol: float | None = None
+    dt: float | None = None
+    max_dt: float | None = None
+    max_steps: Count | None = None
+    log_plot: bool = False
+
+    @pydantic.field_validator("reduce", mode="before")
+    @classmethod
+    def _allow_one_name(cls, given: Any) -> Any:
+        return [given] if isinstance(given, str) else given
+
+    @pydantic.model_validator(mode="after")
+    def _check_kind(self) -> Self:
+        self.require_one_of("grid", "ranges")
+        if self.ranges is not None and self.samples is None:
+            raise InputError("ranges needs samples: how many points to draw.")
+        if self.sobol_indices and self.grid is not None:
+            raise InputError("Sobol indices need ranges and samples, not a grid.")
+        if not self.sobol_indices and (unused := self.given("level", "fill")):
+            raise InputError(f"{next(iter(unused))} goes only with sobol_indices = true.")
+        if self.log_plot and (self.sobol_indices or len(self.grid or self.ranges or ()) < 2):
+            raise InputError("log_plot is for the heat map, which a sweep of two parameters has.")
+        return self
+
+    def arguments(self) -> dict[str, Any]:
+        """The keywords of the library's call."""
+        import diffrax
+
+        keywords = self.given(
+            *("samples", "sampling", "seed", "reduce", "threshold", "transient", "level", "fill"),
+            *(
+                "chunk_size",
+                "t0",
+                "history",
+                "history_steps",
+                "rtol",
+                "atol",
+                "dt",
+                "max_dt",
+                "max_steps",
+            ),
+        )
+        if self.solver is not None:
+            keywords["solver"] = getattr(diffrax, SOLVERS[self.solver])()
+        if self.grid is not None:
+            keywords["grid"] = {name: expand(values) for name, values in self.grid.items()}
+        if self.ranges is not None:
+            keywords["ranges"] = {
+                name: (r.start, r.stop, "log") if r.log else (r.start, r.stop)
+                for name, r in self.ranges.items()
+            }
+        return keywords
+
+
+class SweepStudy(Study):
+    """A config with study = "sweep"."""
+
+    model: ModelTable
+    sweep: SweepTable
+
+    def run(self, base: Path, progress: Progress, out: Path | None = None) -> Report:
+        """Do the work. Chunks go into `out` as they are made, and are resumed from there."""
+        import lvjax as lv
+
+        table, model = self.sweep, self.model.build()
+        x0 = [table.x0] * len(model.species) if isinstance(table.x0, float) else table.x0
+        keywords = table.arguments()
+        keywords.update(out=out and out / CHUNK_FOLDER, progress=progress)
+        times = expand(table.times)
+        if table.sobol_indices:
+            indices = lv.sobol_indices(model, x0, times, throw=False, **keywords)
+            result, parts = indices.sweep, _sobol_parts(indices)
+        else:
+            result = lv.sweep(model, x0, times, **keywords)
+            parts = _sweep_parts(result, table.log_plot)
+
+        results = {
+            "parameters": model.parameters,
+            "species": model.species,
+            "varied": result.varied,
+            "shape": result.shape,
+            "counts": result.counts,
+            "outputs": result.summary,
+            "folder": result.folder and str(result.folder),
+        }
+        tables = parts.pop("tables", {})
+        width = len(result.varied) + len(result.outputs) + 3
+        if sum(result.counts.values()) * width <= MAX_CSV_VALUES:
+            tables["members"] = result.to_pandas
+        summary = f"{model}\n{parts.pop('summary')}"
+        if result.folder is not None:
+            summary += f"\nEvery member is in {result.folder}, as Parquet."
+        return Report(summary, results | parts.pop("results", {}), tables, **parts)
+
+
+def _sweep_parts(result: "Sweep", log: bool) -> dict[str, Any]:
+    from lvjax.plot.heatmaps import heatmap, plane_of
+
+    warnings, drawn = [], result.outputs
+    try:
+        plane_of(result)
+    except InputError as error:
+        warnings, drawn = [str(error)] * (log or len(result.varied) == 2), ()
+    return {
+        "summary": str(result),
+        "figures": _figures("heatmap", functools.partial(heatmap, result, log=log), drawn),
+        "warnings": warnings,
+        "failure": _failure(result),
+    }
+
+
+def _sobol_parts(indices: "SobolIndices") -> dict[str, Any]:
+    from lvjax.plot.sobol_bars import sobol_indices
+
+    keys = "outputs", "parameters", "first", "total", "first_interval", "total_interval", "level"
+    drawn = tuple(np.array(indices.outputs, object)[~np.isnan(indices.total).any(axis=1)])
+    return {
+        "summary": str(indices),
+        "results": {"sobol_indices": {key: getattr(indices, key) for key in keys}},
+        "tables": {"sobol_indices": indices.to_pandas},
+        "figures": _figures("sobol_indices", functools.partial(sobol_indices, indices), drawn),
+        "warnings": indices.notes[not indices.ok :],
+        "failure": None if indices.ok else indices.notes[0],
+    }
+
+
+def _figures(stem: str, plot: Callable, outputs: tuple[str, ...]) -> dict[str, Callable]:
+    """Numbered, because a species' name need not be fit for a file."""
+
+    def draw(output: str, figure: "Figure") -> None:
+        plot(output, ax=figure.subplots())
+
+    return {
+        stem if number == 1 else f"{stem}_{number}": functools.partial(draw, output)
+        for number, output in enumerate(outputs[:MAX_FIGURES], start=1)
+    }
+
+
+def _failure(result: "Sweep") -> str | None:
+    from lvjax.integrate.status import Status
+    from lvjax.sweeps.layout import STATUS_NAMES
+
+    failures = {status: count for status, count in result.counts.items() if status != "ok"}
+    if not failures:
+        return None
+    commonest = max(failures, key=failures.__getitem__)
+    remedy = Status(STATUS_NAMES.index(commonest)).message  # type: ignore[arg-type]
+    return (
+        f"{sum(failures.values()):,} of {sum(result.counts.values()):,} members failed, "
+        f"{failures[commonest]:,} of them in {commonest}. "
+    ) + remedy.replace("diffrax.Kvaerno5()", '"kvaerno5"')
