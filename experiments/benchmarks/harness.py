@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+import numpy as np
 
 
 def seconds(function: Callable[[], Any]) -> float:
@@ -36,3 +37,13 @@ def print_table(header: list[str], rows: list[list[str]]) -> None:
     """A Markdown table, ready for the docs."""
     for row in [header, ["---"] * len(header), *rows]:
         print(f"| {' | '.join(row)} |", flush=True)
+
+
+def tune(method: Callable[[float], Any], exact: np.ndarray, target: float) -> tuple[float, float]:
+    """The loosest tolerance at which `method` has a worst relative error under `target`, and that
+    error. Tolerances lie a quarter of a decade apart."""
+    for tolerance in (10.0 ** np.arange(-3, -13, -0.25)).tolist():
+        error = float(np.abs(np.asarray(method(tolerance)) / exact - 1).max())
+        if error < target:
+            return tolerance, error
+    raise RuntimeError(f"No tolerance reached an error of {target}.")

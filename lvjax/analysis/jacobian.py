@@ -12,7 +12,7 @@ from lvjax.analysis.by_name import ByName, Selection
 from lvjax.integrate.options import check_state
 from lvjax.integrate.system import with_trace_of_absent
 from lvjax.models.arrays import as_float_array
-from lvjax.models.model import Model, State, Time, require_model
+from lvjax.models.model import Model, State, Time, refuse_delays, require_model
 
 
 def jacobian(
@@ -27,6 +27,7 @@ def jacobian(
     """
     require_model(model, "jacobian")
     model._require_single("jacobian")
+    refuse_delays(model)
     state, time = check_state(model, x, "x"), as_float_array(t, "t")
     if wrt is None:
         return state_jacobian(model, time, state)

@@ -11,6 +11,7 @@ from lvjax.data.series import Series
 from lvjax.errors import InputError, unknown_name
 from lvjax.inference.assignment import column_names
 from lvjax.models.glv import GLV, DrivenGLV
+from lvjax.models.layout import Layout
 from lvjax.models.model import Model
 from lvjax.models.parameters import START, Address, parse_address
 
@@ -27,6 +28,11 @@ def template_of(model: Any, data: Sequence[Series], species: Any) -> Model:
     if not isinstance(model, Model):
         raise InputError(f"fit needs a family such as lvjax.Classic, or a model; got {model!r}.")
     model._require_single("fit")
+    if "noise" in model._complications:
+        raise InputError(
+            "fit compares the data with one trajectory, so it takes errors of observation but not "
+            "noise in the dynamics. Fit the model without its Noise."
+        )
     if type(model) is GLV and inputs:
         effects = np.zeros((len(model.species), inputs))
         return DrivenGLV(r=model.r, A=model.A, B=effects, u=np.zeros(inputs), species=model.species)
@@ -48,7 +54,7 @@ def driven_parameters(model: Model, data: Sequence[Series]) -> dict[str, str]:
     for name in names:
         if name not in scalars:
             raise InputError(
-                f"The input {name!r} drives nothing: {type(model).__name__} has no parameter of "
+                f"The input {name!r} drives nothing: {model._family} has no parameter of "
                 "that name. Use it as a parameter in Equations, fit GLV, or leave it out."
             )
     return {name: name for name in names}
@@ -77,6 +83,28 @@ def fixed_values(fixed: Any, model: Model, guessed: bool) -> dict[str, Any]:
             'fixed needs values here, as in fixed={"e": 1}: there is no model value to keep.'
         )
     return {address: np.asarray(model.get(address)).tolist() for address in addresses}
+
+
+def known_values(model: Model, free: Any, per_series: Any, bounds: Any) -> dict[str, Any]:
+    """The values that are held by default, less those that the user wants estimated."""
+    layout, known = Layout(model), model._known_parameters()
+    released = np.zeros(layout.size, bool)
+    for address in as_names(free):
+        if parse_address(address, layout.shapes, model.species).name not in known:
+            raise InputError(
+                f"{address} is estimated anyway. free releases what is otherwise taken as known: "
+                f"{', '.join(known) or 'nothing in this model'}."
+            )
+        released[layout.locate(address)] = True
+    for address in (*as_names(per_series), *(bounds or ())):
+        if any(str(address).startswith(name) for name in known):
+            released[layout.locate(address)] = True
+    held = {}
+    for name in known:
+        value, kept = np.asarray(model.parameters[name]), ~released[layout.columns[name]]
+        entries = [()] if kept.all() else map(tuple, np.argwhere(kept).tolist())
+        held |= {str(Address(name, entry)): value[entry].tolist() for entry in entries}
+    return held
 
 
 def as_names(names: Any) -> tuple[str, ...]:

@@ -43,7 +43,11 @@ def column_names(data: Sequence[Series]) -> list[str]:
 
 def assignments(model: Model, data: Sequence[Series], species: Any) -> list[Assignment]:
     """The assignments worth trying: one, unless neither names nor order settle it."""
-    columns, names = column_names(data), model.species
+    columns, names, free = column_names(data), model.species, model._free_count
+    if species is None and len(columns) == free < len(names) and not set(columns) & set(names):
+        species = columns
+    if isinstance(species, list | tuple) and len(species) == free:
+        species = [*species, *[None] * (len(names) - free)]
     if species is not None:
         return [_as_requested(names, columns, species)]
     folded = {column.casefold(): column for column in columns}
@@ -52,7 +56,7 @@ def assignments(model: Model, data: Sequence[Series], species: Any) -> list[Assi
     if len(set(matched)) == len(matched) == min(len(columns), len(names)):
         return [by_name]
     listed = (
-        f"{type(model).__name__} has {len(names)} species ({', '.join(names)}), "
+        f"{model._family} has {len(names)} species ({', '.join(names)}), "
         f"but the data have {len(columns)} ({', '.join(columns)})"
     )
     if len(columns) > len(names):

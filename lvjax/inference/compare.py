@@ -27,9 +27,7 @@ def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> "pd.DataFrame":
         raise InputError("compare needs at least one fit.")
     for fit in listed:
         require_optimum(fit, "compare")
-    names = (
-        list(fits) if isinstance(fits, Mapping) else [type(fit.model).__name__ for fit in listed]
-    )
+    names = list(fits) if isinstance(fits, Mapping) else [fit.model._family for fit in listed]
     for name, fit in zip(names[1:], listed[1:], strict=True):
         if fit.observations != listed[0].observations or not np.array_equal(
             _values(fit), _values(listed[0])

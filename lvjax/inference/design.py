@@ -17,6 +17,7 @@ from lvjax.inference.problem import Problem
 from lvjax.inference.settings import Settings
 from lvjax.inference.unknowns import held_values, make_unknowns, unknown_labels
 from lvjax.integrate.options import Mode, Options, make_options
+from lvjax.integrate.provisions import usual_room
 from lvjax.models.glv import DrivenGLV
 from lvjax.models.layout import Layout
 from lvjax.models.model import Model
@@ -74,12 +75,16 @@ def make_design(
         typical = np.where(guess > 0, np.clip(guess, 1e-3 * natural, natural), natural)
     unknowns = make_unknowns(layout, held, typical, settings)
 
+    options = _options(settings.rtol, settings.solver, mode)
+    if model._lagged:
+        # The delays are unknown, so every row may fall within one.
+        options = dataclasses.replace(options, history_steps=usual_room(len(observations.elapsed)))
     problem = Problem(
         model=neutral,
         unknowns=unknowns,
         observations=observations,
         likelihood=likelihood,
-        options=_options(settings.rtol, settings.solver, mode),
+        options=options,
         max_steps=np.array(100_000 + 100 * len(observations.elapsed), np.int32),
         driven=driven,
     )

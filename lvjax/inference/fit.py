@@ -38,6 +38,7 @@ def fit(
     detection_limit: float | Mapping[str, float] | None = None,
     weights: Any = None,
     fixed: Mapping[str, Any] | Sequence[str] | None = None,
+    free: str | Sequence[str] | None = None,
     per_series: str | Sequence[str] | None = None,
     shared: str | Sequence[str] | None = None,
     bounds: Mapping[str, Bound] | None = None,
@@ -68,6 +69,8 @@ def fit(
             species' least positive value.
         weights: Relative precisions, by species or series name, or an array like the data's.
         fixed: Parameters, entries or "x0" to hold: at the values given, or at the model's own.
+        free: Parameters or entries to estimate that are otherwise taken as known: periods,
+            frequencies, times, widths, interpolated measurements and extinction thresholds.
         per_series: Parameters that each series has for itself; by default only "x0".
         shared: "x0" or entries of it, where all series start alike.
         bounds: (low, high), "positive" or "negative", by parameter or entry.
@@ -106,7 +109,8 @@ def fit(
         error=error,
         noise=noise,
         df=4.0 if df is None else float(df),
-        fixed=arguments.fixed_values(fixed, template, guessed),
+        fixed=arguments.known_values(template, free, per_series, bounds)
+        | arguments.fixed_values(fixed, template, guessed),
         per_series=arguments.as_names(per_series),
         shared=arguments.as_names(shared),
         bounds=dict(bounds or {}),

@@ -107,7 +107,7 @@ class Posterior:
         ]
         header = ["parameter", "mean", "sd", "95% from", "to", "R-hat", "bulk ESS", "tail ESS"]
         lines = [
-            f"Posterior of {type(self.fit.model).__name__}, {chains} x {draws} draws: "
+            f"Posterior of {self.fit.model._family}, {chains} x {draws} draws: "
             + ("diagnostics passed" if self.ok else "NOT RELIABLE"),
             format_table(header, rows[:60], digits=4),
             *([f"and {len(rows) - 60} more: see to_pandas()"] if len(rows) > 60 else []),

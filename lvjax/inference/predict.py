@@ -14,7 +14,7 @@ from lvjax.inference.problem import Problem, Steering
 from lvjax.inference.settings import Settings
 from lvjax.integrate.devices import map_blocks
 from lvjax.integrate.options import Options, check_result_size, check_times
-from lvjax.integrate.provisions import with_room_for_history
+from lvjax.integrate.provisions import usual_room, with_room_for_history
 from lvjax.integrate.runs import Results, integrate
 from lvjax.integrate.solution import Solution
 from lvjax.integrate.system import System
@@ -46,7 +46,10 @@ def predict_rows(
         results = _run(stepped, rows, stops, series.ts[:1], inputs, picked)
         return results.solution(jnp.asarray(times), series.species, (len(rows),))
 
-    return with_room_for_history(solve, problem.options, True)
+    options = problem.options
+    if problem.model._lagged:
+        options = dataclasses.replace(options, history_steps=usual_room(len(stops)))
+    return with_room_for_history(solve, options, True)
 
 
 @eqx.filter_jit

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from lvjax.data.series import Series
-from lvjax.errors import ComputationError
+from lvjax.errors import ComputationError, InputError
 from lvjax.inference.covariance import uncertainty
 from lvjax.inference.design import Design, series_names
 from lvjax.inference.result import Fit, model_of
@@ -40,8 +40,13 @@ def make_fit(
     warnings = verdict + (spread.warnings if computed else [])
 
     estimates = unknowns.values(theta)
+    fitted = model_of(model, design, unknowns.rows(estimates)[0])
+    try:
+        fitted._validate_ranges()
+    except InputError as error:
+        warnings.append(f"The fitted model is outside its family. {error}")
     fit = Fit(
-        model=model_of(model, design, unknowns.rows(estimates)[0]),
+        model=fitted,
         data=data,
         settings=settings,
         names=design.labels,
@@ -68,7 +73,7 @@ def make_fit(
 def raise_if_unconverged(fit: Fit) -> None:
     if not fit.ok:
         raise ComputationError(
-            f"The fit of {type(fit.model).__name__} failed. {fit.warnings[0]} "
+            f"The fit of {fit.model._family} failed. {fit.warnings[0]} "
             "With throw=False you get the best point found."
         )
 

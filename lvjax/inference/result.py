@@ -20,6 +20,7 @@ from lvjax.inference.observations import observed
 from lvjax.inference.predict import predict_rows
 from lvjax.inference.settings import Settings
 from lvjax.inference.unknowns import value_limits
+from lvjax.integrate.provisions import completed_start
 from lvjax.integrate.solution import Solution, raise_if_failed
 from lvjax.models.model import Model
 from lvjax.models.parameters import START
@@ -81,7 +82,14 @@ class Fit:
     @property
     def x0(self) -> np.ndarray:
         """The state at the first time; with several series, one row for each."""
-        return self._by_name(self._rows)[START]
+        starts = self._by_name(self._rows)[START]
+        if self.model._free_count == len(self.model.species):
+            return starts
+        each = zip(self.models, np.atleast_2d(starts), self.data, strict=True)
+        completed = [
+            completed_start(model, x0, series.ts[:1].reshape(())) for model, x0, series in each
+        ]
+        return np.array(completed).reshape(starts.shape)
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -188,7 +196,7 @@ class Fit:
         errors = self.stderr
         numbers = ("rss", "log_likelihood", "aicc", "bic", "observations", "starts", "agreeing")
         return {
-            "model": type(self.model).__name__,
+            "model": self.model._family,
             "species": list(species),
             "error": self.settings.error,
             "ok": self.ok,
@@ -217,7 +225,7 @@ class Fit:
             for name, v, e, low, high in zip(self.names, *columns, strict=True)
         ]
         lines = [
-            f"{type(self.model).__name__} fitted to {self.observations} values{series}, "
+            f"{self.model._family} fitted to {self.observations} values{series}, "
             f"{self.settings.error} errors: {outcome}",
             format_table(["parameter", "estimate", "std. error", "95% from", "to"], rows[:60]),
             *([f"and {len(rows) - 60} more: see to_pandas()"] if len(rows) > 60 else []),

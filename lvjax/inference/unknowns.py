@@ -100,6 +100,7 @@ def held_values(
         held[:, layout.locate(address)] = np.asarray(model.get(address))
     starts = layout.columns[START]
     held[:, starts] = np.where(absent, 0.0, held[:, starts])
+    held[:, starts[model._free_count :]] = 0  # They follow from the others.
     return held
 
 
@@ -158,6 +159,8 @@ def value_limits(layout: Layout, settings: Settings) -> tuple[np.ndarray, np.nda
     """The lowest and highest value of each column, by its constraint and the user's bounds."""
     low = np.where(layout.constraints == "real", -np.inf, 0.0)
     high = np.full(layout.size, np.inf)
+    for name, limits in layout.ranges.items():
+        low[layout.columns[name]], high[layout.columns[name]] = limits
     signs = {"positive": (0, None), "negative": (None, 0)}
     for address, bound in settings.bounds.items():
         columns = layout.locate(address)

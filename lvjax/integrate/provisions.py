@@ -68,7 +68,7 @@ def provide(
     return dataclasses.replace(
         options,
         history=None if history is None else _checked_history(history, model, t0),
-        history_steps=power_of_two(steps),
+        history_steps=_power_of_two(steps),
         key=None if key is None else _key_data(key),
     )
 
@@ -122,7 +122,12 @@ def member_keys(key: UInt32[Array, "*members 2"], count: int) -> UInt32[Array, "
     return jax.random.key_data(keys)
 
 
-def power_of_two(least: float) -> int:
+def usual_room(saved_times: int) -> int:
+    """`history_steps` for a run whose delays are not known."""
+    return min(_power_of_two(_USUAL_STEPS + saved_times), 4096)
+
+
+def _power_of_two(least: float) -> int:
     return 1 << (int(np.ceil(least)) - 1).bit_length()
 
 
@@ -151,7 +156,7 @@ def _expected_steps(model: Model, ts: Array, options: Options) -> float:
     """A generous guess of the steps within one delay. The solver lands on every saved time."""
     times, delay = concrete(ts), _longest_delay(model)
     if times is None or delay is None:
-        return _USUAL_STEPS + min(len(ts), 4096 - _USUAL_STEPS)
+        return usual_room(len(ts))
     saved = (np.searchsorted(times, times + delay, "right") - np.arange(len(times))).max()
     longest = concrete(options.max_dt if options.dt is None else options.dt)
     forced = 0 if longest is None else delay / longest

@@ -16,6 +16,7 @@ class Layout:
     def __init__(self, model: Model) -> None:
         self.species = model.species
         self.shapes = model.parameter_shapes | {START: (len(model.species),)}
+        self.ranges = model._parameter_ranges()
         self.columns: dict[str, np.ndarray] = {}
         self.size = 0
         for name, shape in self.shapes.items():

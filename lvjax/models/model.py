@@ -248,6 +248,13 @@ class Model(eqx.Module, metaclass=_TakesFunctions):
         """Parameters that `fit` holds unless they are freed."""
         return []
 
+    def _parameter_ranges(self) -> dict[str, tuple[float, float]]:
+        """Limits on some parameters that are tighter than their constraints."""
+        return {}
+
+    def _validate_ranges(self) -> None:
+        """Raise if a function of time is seen to break its parameter's constraint."""
+
     @classmethod
     def _map_parameter_arguments(
         cls, function: Callable[[str, Any], Any], args: tuple, named: dict[str, Any]

@@ -10,12 +10,33 @@ from lvjax.errors import InputError, unknown_name
 from lvjax.models.catalogue import FAMILIES
 from lvjax.models.glv import DrivenGLV
 from lvjax.models.model import Model
+from lvjax.models.scenario.coefficients import Fourier, Interpolated, Pulses, Ramp
+from lvjax.models.scenario.hazards import Extinction, Noise
+from lvjax.models.scenario.interventions import Dilution, Harvest, Stocking
+from lvjax.models.scenario.part import Part
+from lvjax.models.scenario.scenario import Scenario, as_scenario
+from lvjax.models.stages import StageStructured
 from lvjax.models.text.equations import Equations
 from lvjax.models.text.reactions import Reactions
 
-_CUSTOM = "custom"
+_CUSTOM, _SCENARIO = "custom", "scenario"
+_PARTS: dict[str, Any] = {
+    part.__name__.lower(): part
+    for part in (
+        Fourier,
+        Ramp,
+        Pulses,
+        Interpolated,
+        Harvest,
+        Stocking,
+        Dilution,
+        Noise,
+        Extinction,
+    )
+}
 _KINDS: dict[str, type[Model]] = {
     **FAMILIES,
+    "stage-structured": StageStructured,
     "driven-glv": DrivenGLV,
     "equations": Equations,
     "reactions": Reactions,
@@ -24,6 +45,8 @@ _KINDS: dict[str, type[Model]] = {
 
 def to_record(model: Model) -> dict[str, Any]:
     """All that defines a built-in model; of a user's subclass, enough to recognise it."""
+    if isinstance(model, Scenario) and (described := _scenario_record(model)):
+        return described
     kind = next((key for key, family in _KINDS.items() if type(model) is family), _CUSTOM)
     record: dict[str, Any] = {
         "family": kind,
@@ -43,6 +66,8 @@ def to_record(model: Model) -> dict[str, Any]:
 
 def from_record(record: Mapping[str, Any], custom: Model | type[Model] | None = None) -> Model:
     """The model of a record. One made from a user's subclass needs that class, or an instance."""
+    if record["family"] == _SCENARIO:
+        return _rebuild_scenario(record, custom)
     kind, values = record["family"], record["parameters"]
     if kind == _CUSTOM:
         return _rebuild_custom(record, custom)
@@ -63,6 +88,57 @@ def from_record(record: Mapping[str, Any], custom: Model | type[Model] | None = 
     return model
 
 
+def _scenario_record(model: Scenario) -> dict[str, Any] | None:
+    """None where a user's code is part of the scenario."""
+    if type(model._base) not in _KINDS.values() or not all(
+        type(part) in _PARTS.values() for part in model._parts().values()
+    ):
+        return None
+
+    def described(part: Part) -> dict[str, Any]:
+        values = {name: np.asarray(value).tolist() for name, value in part.parameters.items()}
+        options = {name: value for name, value in part._options if name != "species"}
+        return {"kind": type(part).__name__.lower(), **values, **options}
+
+    base = model._filled_base()
+    object.__setattr__(base, "species", model.species)
+    return {
+        "family": _SCENARIO,
+        "model": to_record(base),
+        "coefficients": {address: described(part) for address, part in model.coefficients.items()},
+        "interventions": [
+            described(part) | {"targets": list(targets)}
+            for part, targets in zip(model._interventions, model._plan.targets, strict=True)
+        ],
+        "noise": model._noise and described(model._noise),
+        "extinction": model._extinction and described(model._extinction),
+    }
+
+
+def _rebuild_scenario(record: Mapping[str, Any], custom: Any) -> Model:
+    def rebuilt(described: Mapping[str, Any]) -> Any:
+        arguments = dict(described)
+        if (kind := arguments.pop("kind")) not in _PARTS:
+            raise unknown_name("part of a scenario", kind, _PARTS)
+        targets = arguments.pop("targets", None)
+        if targets is not None and _PARTS[kind] is not Dilution:
+            arguments["species"] = [model.species[position] for position in targets]
+        return _PARTS[kind](**arguments)
+
+    model = as_scenario(from_record(record["model"], custom))
+    for address, described in record["coefficients"].items():
+        # Not by `replace`: a fitted function may leave its parameter's range, and must still load.
+        model = model._varying(address, rebuilt(described))
+    if not (record["interventions"] or record["noise"] or record["extinction"]):
+        return model
+    return Scenario(
+        model,
+        interventions=[rebuilt(described) for described in record["interventions"]],
+        noise=record["noise"] and rebuilt(record["noise"]),
+        extinction_threshold=record["extinction"] and record["extinction"]["threshold"],
+    )
+
+
 def _rebuild_custom(record: Mapping[str, Any], given: Any) -> Model:
     name, values = record["class"], record["parameters"]
     if isinstance(given, type) and issubclass(given, Model):
@@ -75,8 +151,8 @@ def _rebuild_custom(record: Mapping[str, Any], given: Any) -> Model:
             ) from None
     if not isinstance(given, Model):
         raise InputError(
-            f"The saved model is {name}, a subclass whose code is not in the file. "
-            f"Pass the class or an instance of it, as in load_fit(path, model={name})."
+            f"The saved model is {name}, with code of your own that is not in the file. Pass the "
+            f"class, or an instance like the one fitted, as in load_fit(path, model={name})."
         )
     shapes = [(key, np.shape(value)) for key, value in values.items()]
     if list(given.parameter_shapes.items()) != shapes:
@@ -84,7 +160,7 @@ def _rebuild_custom(record: Mapping[str, Any], given: Any) -> Model:
             f"The saved {name} has the parameters and shapes {dict(shapes)}, but "
             f"{type(given).__name__} has {given.parameter_shapes}."
         )
-    model = given.replace(values, species=record["species"])
+    model = Model.replace(given, values, species=record["species"])
     saved = np.array(record["rates"], float)
     known = np.isfinite(saved)
     # Loose enough for a model saved in one float width and loaded in the other.
@@ -99,5 +175,5 @@ def _rebuild_custom(record: Mapping[str, Any], given: Any) -> Model:
 def _sample_rates(model: Model) -> np.ndarray:
     """The vector field at a few arbitrary states, which tells one set of equations from another."""
     state = np.sqrt(np.arange(len(model.species)) + 1.37)
-    rates = [model.vector_field(0.73, jnp.asarray(size * state)) for size in (1e-2, 1, 1e2, 1e5)]
+    rates = [model._rough_field(0.73, jnp.asarray(size * state)) for size in (1e-2, 1, 1e2, 1e5)]
     return np.array(rates, float).ravel()

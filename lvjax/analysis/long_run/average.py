@@ -12,7 +12,7 @@ from lvjax.integrate.options import Mode, Options, check_state, make_options
 from lvjax.integrate.probe import probed_when_differentiated
 from lvjax.integrate.status import Code
 from lvjax.integrate.system import Coordinates, PerMember, System
-from lvjax.models.model import Model, require_model
+from lvjax.models.model import Model, require_ordinary
 
 
 def time_average(
@@ -32,7 +32,7 @@ def time_average(
     It composes with `jax.jit`, `jax.vmap` and `jax.grad`. The other options are those of
     `simulate`; a failed run that does not raise gives NaN.
     """
-    require_model(model, "time_average")
+    require_ordinary(model, "time_average")
     model._require_single("time_average")
     start, window = check_state(model, x0, "x0"), jnp.stack(check_window(t_end, transient))
     options = make_options(

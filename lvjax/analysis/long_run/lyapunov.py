@@ -29,7 +29,7 @@ from lvjax.integrate.system import (
     with_trace_of_absent,
 )
 from lvjax.models.arrays import as_float_array
-from lvjax.models.model import Model, require_model
+from lvjax.models.model import Model, require_ordinary
 
 MAX_TANGENT_VALUES = 2**22
 
@@ -72,7 +72,7 @@ def lyapunov_exponents(
 
     The other options are those of `simulate`; a failed run that does not raise gives NaN.
     """
-    require_model(model, "lyapunov_exponents")
+    require_ordinary(model, "lyapunov_exponents")
     model._require_single("lyapunov_exponents")
     start, (begin, end) = check_state(model, x0, "x0"), check_window(t_end, transient)
     species = len(model.species)

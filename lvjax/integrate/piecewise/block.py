@@ -63,10 +63,9 @@ def integrate_piecewise(
         options.max_steps if max_steps is None else max_steps,
     )
     count, members = system.w0.shape
-    if system.model._lagged:
-        w0, scale, valid = course.each(_completed_start, (), -1)
-        system = dataclasses.replace(system, w0=w0, scale=scale, valid=valid)
-        course = course._replace(system=system)
+    w0, scale, valid = course.each(_completed_start, (), -1)
+    system = dataclasses.replace(system, w0=w0, scale=scale, valid=valid)
+    course = course._replace(system=system)
     end, saved = saving_loop(
         lambda now, course: jnp.any(_running(now, course)),
         _step,
@@ -100,9 +99,12 @@ def _scales_change(system: System) -> bool:
 
 
 def _completed_start(member: Member) -> tuple[Array, Array, Array]:
-    """The start with the species that follow from the history, and an empty tally for each."""
+    """The start, with the species that follow from the history and an empty tally for each, and
+    whether the member is valid."""
     system, model = member.system, member.model
     valid, free = system.valid & jnp.all(model._lags() >= 0), model._free_count
+    for part in model._parts().values():
+        valid &= part._admissible()
     if free == len(system.w0):
         return system.w0, system.scale, valid
     x0 = model._completed(system.abundance(system.w0), system.t0, member.history)

@@ -70,22 +70,12 @@ class Moment(System):
         if model._lagged:
             rows, lags = np.array(model._lagged), model._lags()
             past = jnp.where(lags == 0, x[rows], past)
-            drift = _first_order(lags, rates("vector_field", x, past)[rows])
-            past = past - jnp.where(lags == 0, drift, 0)
+            # Nothing in value, but the derivative in a delay that is zero.
+            slope = lax.stop_gradient(jnp.nan_to_num(rates("vector_field", x, past)[rows]))
+            past = past - jnp.where(lags == 0, lags, 0) * slope
         changes = by_kind(
             model,
             lambda: rates("per_capita", with_trace_of_absent(model, x, self.scale == 0), past),
             lambda: rates("vector_field", x, past) / self._unit,
         )
         return changes if model._extinction is None else jnp.where(self.gone, 0, changes)
-
-
-@jax.custom_jvp
-def _first_order(lag: Array, slope: Array) -> Array:
-    """lag * slope for a lag of zero. Only a derivative has to compute the slope."""
-    return jnp.zeros_like(lag)
-
-
-@_first_order.defjvp
-def _first_order_slope(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    return _first_order(*primals), tangents[0] * jnp.nan_to_num(primals[1])

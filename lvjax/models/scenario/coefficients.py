@@ -220,6 +220,9 @@ class Ramp(Coefficient):
     def _breaks(self) -> Array:
         return jnp.stack([self.start, self.end])
 
+    def _ordered_times(self) -> Array:
+        return self._breaks()
+
 
 class Pulses(Coefficient):
     """`base`, plus `height` for a time `width` from each of `times`. Overlapping pulses add up.
@@ -300,6 +303,9 @@ class Interpolated(Coefficient):
         times, period = concrete(self.times), concrete(self._period)
         if times is not None and period is not None and np.any(np.ptp(times, axis=-1) >= period):
             raise InputError("The times of a repeating record must span less than its period.")
+
+    def _ordered_times(self) -> Array:
+        return self._knots()[0]
 
     def _knots(self) -> tuple[Array, Array]:
         if self._period is None:

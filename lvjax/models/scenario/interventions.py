@@ -1,5 +1,6 @@
 """Sudden changes of abundance at given times."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -18,6 +19,7 @@ class Intervention(Part):
     """Changes some species at each of its `times`, just after any value saved at that time."""
 
     _known: ClassVar = ("times",)
+    _ranges: ClassVar = {"fraction": (0, 1), "factor": (1, math.inf)}
 
     def _schedule(self, species: Species, times: Any, name: str, size: Any, least: Any) -> None:
         names = (species,) if isinstance(species, str) else species
@@ -36,6 +38,9 @@ class Intervention(Part):
         super()._validate()
         if "times" in self.parameters and self._shape("times"):
             require_increasing(self.times, self._title("times"))
+
+    def _ordered_times(self) -> Array:
+        return jnp.atleast_1d(self.times)
 
     def _size(self, name: str, turn: Int[Array, ""]) -> Array:
         value = self.parameters[name]
@@ -68,8 +73,7 @@ class Harvest(Intervention):
     def _effect(self, turn: Int[Array, ""]) -> Effect:
         if "amount" in self.parameters:
             return None, -self._size("amount", turn)
-        left = 1 - self._size("fraction", turn)
-        return jnp.where(left < 0, 0, left), None
+        return 1 - self._size("fraction", turn), None
 
 
 class Stocking(Intervention):

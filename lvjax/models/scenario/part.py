@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
-from jaxtyping import Array
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
 from lvjax.errors import InputError
 from lvjax.models.arrays import as_float_array, format_value
@@ -30,6 +31,9 @@ class Part(eqx.Module):
 
     _known: ClassVar[tuple[str, ...]] = ()
     """Parameters that are usually given by the experiment, and that `fit` holds unless freed."""
+
+    _ranges: ClassVar[dict[str, tuple[float, float]]] = {}
+    """Limits that are tighter than a parameter's constraint."""
 
     def _declare(
         self,
@@ -95,6 +99,20 @@ class Part(eqx.Module):
                     f"for the members of an ensemble; got {value.shape}."
                 )
             check_values(self._title(name), value, constraint)
+
+    def _admissible(self) -> Bool[Array, ""]:
+        """For one member, what `_validate` cannot check of traced values."""
+        values = self.parameters
+        within = [
+            jnp.all((values[name] >= low) & (values[name] <= high))
+            for name, (low, high) in self._ranges.items()
+            if name in values
+        ]
+        return jnp.all(jnp.array([True, *within])) & jnp.all(jnp.diff(self._ordered_times()) > 0)
+
+    def _ordered_times(self) -> Array:
+        """Times that must be strictly increasing."""
+        return jnp.zeros(1)
 
     def _shape(self, name: str) -> tuple[int, ...]:
         return next(slot.shape for slot in self._slots if slot.name == name)

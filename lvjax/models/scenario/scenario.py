@@ -4,7 +4,7 @@ import dataclasses
 import math
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NoReturn
 
 import equinox as eqx
@@ -204,6 +204,9 @@ class Scenario(Model):
     def _lags(self) -> Array:
         return self._base._lags()
 
+    def _delay_parameters(self) -> Collection[str]:
+        return self._base._delay_parameters()
+
     def _rates_given_past(
         self, method: str, t: Time, x: State, past: Array, timetable: Timetable | None = None
     ) -> State:
@@ -350,7 +353,7 @@ class Scenario(Model):
         )
 
     def _validate(self) -> None:
-        parts, shapes = self._parts(), self._base_shapes()
+        parts = self._parts()
         if len(parts) > MAX_PARTS:
             raise InputError(
                 f"A model takes at most {MAX_PARTS} coefficients and interventions; got "
@@ -358,10 +361,14 @@ class Scenario(Model):
             )
         for part in parts.values():
             part._validate()
-        replaced = self._replaced()
-        base = self._base._with_parameters({n: jnp.ones(shapes[n]) for n in replaced})
+        base = self._filled_base()
         base._validate()
-        vars(self).update(_base=base._with_parameters(dict.fromkeys(replaced)))
+        vars(self).update(_base=base._with_parameters(dict.fromkeys(self._replaced())))
+
+    def _filled_base(self) -> Model:
+        """The underlying model, with 1 wherever a function of time stands."""
+        shapes = self._base_shapes()
+        return self._base._with_parameters({n: np.ones(shapes[n]) for n in self._replaced()})
 
     def _validate_ranges(self) -> None:
         specs = self._base.parameter_specs
@@ -385,6 +392,14 @@ class Scenario(Model):
             for name in part.parameters
             if name in part._known
         ]
+
+    def _parameter_ranges(self) -> dict[str, tuple[float, float]]:
+        return {
+            f"{label}.{name}": limits
+            for label, part in self._parts().items()
+            for name, limits in part._ranges.items()
+            if name in part.parameters
+        }
 
     def _count_species(self) -> int:
         return len(self._base.species)

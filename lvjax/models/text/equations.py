@@ -80,7 +80,10 @@ class Equations(Model):
 
         self._system = _compile(tuple(equations), tuple(equations.values()), tuple(params))
         self._values = tuple(params.values())
-        self._constraints = tuple(constraints.get(name, "real") for name in params)
+        delays = {term.lag.value for term in self._system.delayed if term.lag.op == "name"}
+        self._constraints = tuple(
+            constraints.get(name, "nonnegative" if name in delays else "real") for name in params
+        )
         self.species = tuple(equations)
 
     def per_capita(self, t: Time, x: State) -> State:
