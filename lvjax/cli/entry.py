@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import typer
 
+from lvjax.cli.cache import compilation_cache
 from lvjax.cli.commands import app
 from lvjax.cli.formats import to_json
 from lvjax.cli.terminal import OutputClosed, show, tell
@@ -27,7 +28,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: tell(f"Warning: {message}")
-        code = _run(list(sys.argv[1:] if argv is None else argv))
+        # A caller's process keeps its own JAX settings.
+        with compilation_cache() if argv is None else contextlib.nullcontext():
+            code = _run(list(sys.argv[1:] if argv is None else argv))
     if code == INTERRUPTED:
         tell("Interrupted.")
     if argv is None and code in (INTERRUPTED, PIPE_CLOSED):

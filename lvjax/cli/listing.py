@@ -1,7 +1,8 @@
-"""The text of `lvjax models`."""
+"""What `lvjax models` prints. It does not import JAX."""
 
-import dataclasses
-import inspect
+import tomllib
+from importlib.resources import files
+from typing import Any
 
 _TEXT_MODELS = """\
 Other models go in the [model] table of a config, for `lvjax run`:
@@ -20,24 +21,27 @@ random: A glv with a random interaction matrix.
 _BOUNDS = {"real": "", "nonnegative": " >= 0", "positive": " > 0"}
 
 
+def family_records() -> dict[str, dict[str, Any]]:
+    """Each family's purpose, equations, parameters and any species of its own, by its name."""
+    return tomllib.loads(files("lvjax.cli").joinpath("families.toml").read_text(encoding="utf-8"))
+
+
 def describe_models() -> str:
     """Each family's purpose, equations and parameters, then the models written in configs."""
-    from lvjax.models.catalogue import FAMILIES
-
     blocks = []
-    for name, family in FAMILIES.items():
-        purpose = (inspect.getdoc(family) or "").partition("\n")[0]
-        fields = [field for field in dataclasses.fields(family) if "spec" in field.metadata]
-        lines = [*family.formula, f"parameters: {', '.join(map(_describe_parameter, fields))}"]
-        if family.roles:
-            roles = map("{} ({})".format, family.species, family.roles)
+    for name, family in family_records().items():
+        parameters = [_describe_parameter(key, **p) for key, p in family["parameters"].items()]
+        lines = [*family["equations"], f"parameters: {', '.join(parameters)}"]
+        if "roles" in family:
+            roles = map("{} ({})".format, family["species"], family["roles"])
             lines.append(f"species: {', '.join(roles)}")
-        blocks.append("\n    ".join([f"{name}: {purpose}", *lines]))
+        blocks.append("\n    ".join([f"{name}: {family['purpose']}", *lines]))
     return "\n\n".join([*blocks, _TEXT_MODELS])
 
 
-def _describe_parameter(field: dataclasses.Field) -> str:
-    constraint, axes = field.metadata["spec"]
+def _describe_parameter(
+    name: str, constraint: str, axes: list[str] | None = None, default: float | None = None
+) -> str:
     shape = f"[{', '.join(axes)}]" if axes else ""
-    default = "" if field.default is dataclasses.MISSING else f" (default {field.default:g})"
-    return f"{field.name}{shape}{_BOUNDS[constraint]}{default}"
+    usual = "" if default is None else f" (default {default:g})"
+    return f"{name}{shape}{_BOUNDS[constraint]}{usual}"

@@ -1,6 +1,8 @@
 import json
+import os
 from typing import NamedTuple
 
+import jax
 import pytest
 
 from lvjax.cli import main
@@ -14,6 +16,16 @@ class Outcome(NamedTuple):
     @property
     def json(self):
         return json.loads(self.out, parse_constant=lambda token: pytest.fail(f"{token} in JSON"))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def cache_outside_the_home(tmp_path_factory):
+    """A command run as a process of its own would fill the user's cache folder."""
+    with pytest.MonkeyPatch.context() as patch:
+        if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+            folder = jax.config.jax_compilation_cache_dir or tmp_path_factory.mktemp("compiled")
+            patch.setenv("JAX_COMPILATION_CACHE_DIR", str(folder))
+        yield
 
 
 @pytest.fixture

@@ -1,3 +1,5 @@
+import dataclasses
+import inspect
 import io
 import os
 import subprocess
@@ -6,9 +8,12 @@ import threading
 
 import pandas as pd
 import pytest
+import typer
 
 import lvjax as lv
+from lvjax.cli.commands import app
 from lvjax.cli.formats import to_csv
+from lvjax.cli.listing import family_records
 from lvjax.cli.terminal import progress_display
 from lvjax.models.catalogue import FAMILIES
 
@@ -27,6 +32,52 @@ def test_models_lists_every_family(lvjax):
         assert all(line in out for line in family.formula)
     assert "k > 0, f >= 0 (default 0)" in out
     assert "reactions: " in out
+
+
+def record_of(family):
+    parameters = {}
+    for field in dataclasses.fields(family):
+        if spec := field.metadata.get("spec"):
+            parameters[field.name] = {"constraint": spec.constraint}
+            if spec.axes:
+                parameters[field.name]["axes"] = list(spec.axes)
+            if field.default is not dataclasses.MISSING:
+                parameters[field.name]["default"] = field.default
+    names = {"equations": family.formula, "species": family.species, "roles": family.roles}
+    lists = {key: list(values) for key, values in names.items() if values}
+    return {"purpose": inspect.getdoc(family).partition("\n")[0], **lists, "parameters": parameters}
+
+
+def test_the_listing_says_what_the_classes_say():
+    listed = family_records()
+    for name, family in FAMILIES.items():
+        record = record_of(family)
+        assert listed.get(name) == record, f"[{name}] in lvjax/cli/families.toml needs {record}"
+        assert list(listed[name]["parameters"]) == list(record["parameters"])
+    assert list(listed) == list(FAMILIES)
+
+
+def test_models_as_json(lvjax):
+    families = {name: record_of(family) for name, family in FAMILIES.items()}
+    assert lvjax("models", "--json").json == {"ok": True, "families": families}
+
+
+def test_help_and_models_do_not_import_jax():
+    helps = [[name, "--help"] for name in typer.main.get_command(app).commands]
+    calls = [["--help"], ["--version"], ["models"], ["models", "--json"], *helps]
+    script = f"""
+import runpy, sys
+for arguments in {calls}:
+    sys.argv[1:] = arguments
+    try:
+        runpy.run_module("lvjax", run_name="__main__")
+    except SystemExit as stop:
+        assert stop.code == 0, arguments
+    assert not {{"jax", "jaxlib", "numpy"}} & set(sys.modules), arguments
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert done.stdout.count("Usage: lvjax") == 1 + len(helps)
 
 
 @pytest.mark.parametrize("arguments", [["run", "absent.toml"], ["fit", "a.csv"], ["run", "--x"]])
