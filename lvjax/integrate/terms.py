@@ -1,5 +1,6 @@
-"""A `System` as diffrax sees it: its term, and the controller of its step sizes."""
+"""A `System` as diffrax sees it: its term, its step sizes' controller and its saved times."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, get_origin
 
@@ -13,6 +14,9 @@ from jaxtyping import Array
 from lvjax.errors import InputError
 from lvjax.integrate.options import Options
 from lvjax.integrate.system import System, accepts, next_step, smallest_step
+
+MAX_IMPLICIT_SPECIES = 4_000
+"""An implicit solver factorises a dense Jacobian, also where the model is sparse."""
 
 
 def _rates(s: Array, y: Array, system: System) -> Array:
@@ -35,8 +39,29 @@ def terms_for(solver: diffrax.AbstractSolver) -> diffrax.AbstractTerm:
     return term
 
 
+def check_solver_size(solver: diffrax.AbstractSolver, species: int) -> None:
+    """Refuse a solver whose matrices would exhaust the memory of an ordinary machine."""
+    if species > MAX_IMPLICIT_SPECIES and has_implicit_solver(solver):
+        raise InputError(
+            f"{type(solver).__name__} works on the full Jacobian, so it takes at most "
+            f"{MAX_IMPLICIT_SPECIES:,} species; the model has {species:,}. Use an explicit solver."
+        )
+
+
+def has_implicit_solver(tree: Any) -> bool:
+    """Whether a pytree holds an implicit solver, perhaps wrapped in another."""
+    return any(map(_is_implicit, jax.tree.leaves(tree, is_leaf=_is_implicit)))
+
+
+def _is_implicit(solver: Any) -> bool:
+    return isinstance(solver, diffrax.AbstractImplicitSolver)
+
+
 def solver_with_tolerances(options: Options) -> diffrax.AbstractSolver:
-    """The solver, with our tolerances wherever its root finder left them open."""
+    """The solver, with our tolerances wherever its root finder left them open.
+
+    It supports the mode of differentiation that `options` asks for.
+    """
 
     def fill(solver: Any) -> Any:
         if not isinstance(solver, diffrax.AbstractImplicitSolver):
@@ -51,9 +76,21 @@ def solver_with_tolerances(options: Options) -> diffrax.AbstractSolver:
             [ours[name] for name in names],
         )
 
-    return jax.tree.map(
-        fill, options.solver, is_leaf=lambda s: isinstance(s, diffrax.AbstractImplicitSolver)
-    )
+    solver = jax.tree.map(fill, options.solver, is_leaf=_is_implicit)
+    if options.mode == "reverse":
+        return solver
+    return jax.tree.map(_for_forward_mode, solver, is_leaf=_is_runge_kutta)
+
+
+def _is_runge_kutta(solver: Any) -> bool:
+    return isinstance(solver, diffrax.AbstractRungeKutta)
+
+
+def _for_forward_mode(solver: Any) -> Any:
+    """By default the loop over a solver's stages can be differentiated only in reverse."""
+    if not _is_runge_kutta(solver) or solver.scan_kind is not None:
+        return solver
+    return eqx.tree_at(lambda s: s.scan_kind, solver, "lax", is_leaf=lambda kind: kind is None)
 
 
 class Controller(diffrax.AbstractStepSizeController):
@@ -100,3 +137,29 @@ class Controller(diffrax.AbstractStepSizeController):
             stuck, diffrax.RESULTS.dt_min_reached, diffrax.RESULTS.successful
         )
         return keep, start, start + step, False, None, result
+
+
+class SavingAt(diffrax.AbstractAdjoint):
+    """`adjoint`, saving at the times `ts` too. They lie in order between t0 and t1.
+
+    diffrax checks the times of a `SaveAt` by a call back to Python, which keeps a program out of
+    the compilation cache and ties it to its host. So they are brought in here, after that check.
+    The solution's `ts` and `ys` become pairs: at these times, and what `saveat` asked for.
+    """
+
+    adjoint: diffrax.AbstractAdjoint
+    ts: Array
+
+    def loop(self, *, saveat: Any, init_state: Any, **rest: Any) -> Any:  # type: ignore[override]
+        asked = init_state.save_state
+        blank = dataclasses.replace(
+            asked,
+            ts=jnp.full_like(self.ts, jnp.inf),
+            ys=jnp.full((len(self.ts), *init_state.y.shape), jnp.inf, init_state.y.dtype),
+        )
+        both = [diffrax.SubSaveAt(ts=self.ts), saveat.subs]
+        return self.adjoint.loop(
+            saveat=eqx.tree_at(lambda saveat: saveat.subs, saveat, both),
+            init_state=dataclasses.replace(init_state, save_state=[blank, asked]),
+            **rest,
+        )
