@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from lvjax.errors import InputError
 from lvjax.models.arrays import AnyArray, concrete, require
 from lvjax.models.model import Model, State, Time
 from lvjax.models.parameters import Address, parameter
@@ -16,8 +17,14 @@ _SMALL_MATRIX = 8
 
 def _interact(matrix: Float[Array, "species other"], x: Float[Array, " other"]) -> State:
     if x.shape[-1] > _SMALL_MATRIX:
-        return matrix @ x
+        # By default a GPU rounds the factors of a float32 product to three digits.
+        return jnp.matmul(matrix, x, precision="highest")
     return sum((matrix[:, j] * x[j] for j in range(1, x.shape[-1])), start=matrix[:, 0] * x[0])
+
+
+def _require_dense(matrix: object, name: str, remedy: str) -> None:
+    if hasattr(matrix, "todense"):
+        raise InputError(f"{name} must be a dense matrix; got a {type(matrix).__name__}. {remedy}")
 
 
 class GLV(Model):
@@ -32,6 +39,9 @@ class GLV(Model):
 
     def per_capita(self, t: Time, x: State) -> State:
         return self.r + _interact(self.A, x)
+
+    def __check_init__(self) -> None:
+        _require_dense(self.A, "A", "For a sparse one use lvjax.SparseGLV(r=r, A=A).")
 
 
 class DrivenGLV(Model):
@@ -65,6 +75,11 @@ class Competition(Model):
 
     def per_capita(self, t: Time, x: State) -> State:
         return self.r * (1 - _interact(self.alpha, x) / self.k)
+
+    def __check_init__(self) -> None:
+        _require_dense(
+            self.alpha, "alpha", "lvjax.SparseGLV takes the sparse A_ij = -r_i alpha_ij / k_i."
+        )
 
     def _structural_entries(self) -> list[Address]:
         return [Address("alpha", (i, i)) for i in range(len(self.species))]
