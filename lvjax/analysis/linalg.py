@@ -13,13 +13,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact
 
+from lvjax.integrate.devices import on_cpu
+
 
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, which `vmap` loops over on a CPU. Derivatives do not pass through it."""
     looped = jax.custom_batching.sequential_vmap(function)
 
     def call(*arrays: Array) -> Any:
-        return (looped if jax.default_backend() == "cpu" else function)(*lax.stop_gradient(arrays))
+        return (looped if on_cpu() else function)(*lax.stop_gradient(arrays))
 
     return call
 

@@ -179,11 +179,11 @@ def run(
 
 
 @app.command()
-def models() -> None:
+def models(as_json: _AsJson = False) -> None:
     """List the model families, with their equations."""
-    from lvjax.cli.listing import describe_models
+    from lvjax.cli.listing import describe_models, family_records
 
-    show(describe_models())
+    show(to_json({"ok": True, "families": family_records()}) if as_json else describe_models())
 
 
 @app.command()

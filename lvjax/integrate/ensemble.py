@@ -7,13 +7,12 @@ from typing import Any
 
 import diffrax
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, UInt32
 
 from lvjax.errors import InputError, whole_number
 from lvjax.integrate.block import integrate_queue
-from lvjax.integrate.devices import map_blocks
+from lvjax.integrate.devices import block_lanes, map_blocks, on_cpu
 from lvjax.integrate.options import (
     MAX_SAVED_VALUES,
     Mode,
@@ -28,13 +27,11 @@ from lvjax.integrate.provisions import followers_given, member_keys, provide, wi
 from lvjax.integrate.runs import Results, elapsed_times, integrate
 from lvjax.integrate.solution import Solution, raise_if_failed
 from lvjax.integrate.system import System
+from lvjax.integrate.terms import check_solver_size
 from lvjax.models.arrays import as_float_array, concrete
 from lvjax.models.model import Model, require_model
 from lvjax.models.parameters import START, parse_address
 
-# Numbers of state in a block: its stages then stay in a core's cache. A GPU wants all at once.
-_CPU_BLOCK_VALUES = 512
-_ACCELERATOR_BLOCK_VALUES = 2**21
 _QUEUE_LENGTH = 64
 _PAST_RECORDS = 2**17
 
@@ -180,6 +177,7 @@ def _ensemble(
 def _run_members(
     batch: tuple, model: Model, ts: Array, t0: Array, options: Options, *, probed: bool
 ) -> Results:
+    check_solver_size(options.solver, len(model.species))
     lanes = _lanes(model, options, probed)
     traced, static = eqx.partition((model, ts, t0, options), eqx.is_array)
 
@@ -193,14 +191,12 @@ def _run_members(
 
 def _lanes(model: Model, options: Options, probed: bool) -> int:
     """How many members are stepped together."""
-    on_cpu = jax.default_backend() == "cpu"
-    values = _CPU_BLOCK_VALUES if on_cpu else _ACCELERATOR_BLOCK_VALUES
-    lanes = max(16, values // len(model.species))
-    if model._complications and on_cpu and not isinstance(options.solver, diffrax.AbstractERK):
+    lanes = block_lanes(len(model.species), differentiated=probed)
+    if model._complications and on_cpu() and not isinstance(options.solver, diffrax.AbstractERK):
         return 8  # jaxlib can deadlock on two large batches of LAPACK calls at once.
     if model._lagged:
         # A reverse pass keeps many copies of each member's past.
-        room = (_PAST_RECORDS if on_cpu else 64 * _PAST_RECORDS) // (16 if probed else 1)
+        room = (_PAST_RECORDS if on_cpu() else 64 * _PAST_RECORDS) // (16 if probed else 1)
         return min(lanes, max(1, room // (options.history_steps * len(model._lagged))))
     return lanes
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, UInt32
 
 from lvjax.errors import InputError, unknown_name
-from lvjax.models.arrays import as_float_array, concrete, require
+from lvjax.models.arrays import as_float_array, concrete, is_traced, require
 from lvjax.models.model import Model
 from lvjax.models.parameters import check_values
 
@@ -99,11 +99,11 @@ def check_state(model: Model, x: Any, name: str, *, members: bool = False) -> Fl
                 raise unknown_name(f"species in {name}:", key, model.species)
         if missing := [species for species in model.species if species not in x]:
             raise InputError(f"{name} gives no value for {', '.join(missing)}.")
-        columns = [as_float_array(x[species], name) for species in model.species]
+        columns = [_abundances(x[species], name) for species in model.species]
         if len({column.shape for column in columns if column.ndim}) > 1:
             raise InputError(f"The entries of {name} differ in their number of members.")
         x = jnp.stack(jnp.broadcast_arrays(*columns), axis=-1)
-    state = as_float_array(x, name)
+    state = _abundances(x, name)
     if free == 1 and (state.ndim == 0 or (members and state.ndim == 1 and state.size > 1)):
         state = state[..., None]
     if free < count and state.shape[-1:] == (free,):
@@ -118,6 +118,27 @@ def check_state(model: Model, x: Any, name: str, *, members: bool = False) -> Fl
         )
     check_values(name, state, "nonnegative")
     return state
+
+
+def _abundances(given: Any, name: str) -> Float[Array, "..."]:
+    """`given` as an array, unless float32 would make a rare species an absent one."""
+    array = as_float_array(given, name)
+    if array.dtype == np.float32 and not is_traced(given):
+        exact, least = np.asarray(given, float), np.finfo(np.float32).tiny
+        lost = (exact > 0) & (exact < least)
+        require(~lost, exact, name, f"zero or at least {least:.1e} in float32")
+    return array
+
+
+def _require_resolved(ts: Any, t0: Any) -> None:
+    """Refuse times so far from zero that float32 distorts the intervals between them."""
+    exact = np.append(np.asarray([] if t0 is None else t0, float), np.asarray(ts, float))
+    shift = np.ptp(exact.astype(np.float32) - exact)
+    if shift > 1e-4 * np.ptp(exact):
+        raise InputError(
+            f"float32 moves times near {exact[0]:g} by up to {shift:.2g}, too much for a run of "
+            f"length {np.ptp(exact):g}. Count time from the start of the run, or use float64."
+        )
 
 
 def check_times(ts: Any, t0: ArrayLike | None) -> tuple[Float[Array, " time"], Float[Array, ""]]:
@@ -135,9 +156,11 @@ def check_times(ts: Any, t0: ArrayLike | None) -> tuple[Float[Array, " time"], F
             f"ts must be sorted in increasing order; got {values[back[0] + 1]:g} after "
             f"{values[back[0]]:g}, at index {back[0] + 1}."
         )
-    if t0 is None:
+    start = None if t0 is None else check_scalar(t0, "t0", "real")
+    if times.dtype == np.float32 and not is_traced((ts, t0)):
+        _require_resolved(ts, t0)
+    if start is None:
         return times, times[0] if values is None else as_float_array(values[0], "t0")
-    start = check_scalar(t0, "t0", "real")
     if values is not None and (first := concrete(start)) is not None:
         require(first <= values[0], first, "t0", f"at or before the first saved time {values[0]:g}")
     return times, start

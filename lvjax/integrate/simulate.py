@@ -23,7 +23,13 @@ from lvjax.integrate.runs import Results, elapsed_times, integrate, saved_values
 from lvjax.integrate.solution import Solution, raise_if_failed
 from lvjax.integrate.status import Code, Status
 from lvjax.integrate.system import System
-from lvjax.integrate.terms import Controller, solver_with_tolerances, terms_for
+from lvjax.integrate.terms import (
+    Controller,
+    SavingAt,
+    check_solver_size,
+    solver_with_tolerances,
+    terms_for,
+)
 from lvjax.models.model import Model, require_model
 
 # diffrax's default grows with max_steps, which is generous here and rarely approached.
@@ -105,6 +111,7 @@ def solve(
     probed: bool,
 ) -> Solution:
     """`simulate` without its checks."""
+    check_solver_size(options.solver, len(x0))
     elapsed, valid = elapsed_times(ts, t0)
     if model._complications:
         # diffrax has neither delays nor jumps of the state, so this is a block of one.
@@ -125,12 +132,15 @@ def solve(
         dt0=None,
         y0=system.y0,
         args=system,
-        saveat=diffrax.SaveAt(subs=[diffrax.SubSaveAt(ts=elapsed), diffrax.SubSaveAt(t1=True)]),
+        saveat=diffrax.SaveAt(t1=True),
         stepsize_controller=Controller(options),
         max_steps=options.max_steps,
-        adjoint=diffrax.ForwardMode()
-        if options.mode == "forward"
-        else diffrax.RecursiveCheckpointAdjoint(checkpoints=min(_CHECKPOINTS, options.max_steps)),
+        adjoint=SavingAt(
+            diffrax.ForwardMode()
+            if options.mode == "forward"
+            else diffrax.RecursiveCheckpointAdjoint(min(_CHECKPOINTS, options.max_steps)),
+            elapsed,
+        ),
         throw=False,
     )
     (_, (stop,)), (ys, (last,)) = run.ts, run.ys  # type: ignore[misc]

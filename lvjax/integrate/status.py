@@ -42,9 +42,11 @@ _REMEDIES = {
     "solver=diffrax.Kvaerno5(); for a species with an inflow that settles at zero, set atol.",
     Code.STALLED: "No step was small enough: the equations are singular or undefined there "
     "(a division by zero, or the root or logarithm of a negative number). Check them; if a "
-    "species with an inflow reaches zero there, set atol.",
+    "species with an inflow reaches zero there, set atol. In float32, a long run also ends "
+    "so when its time can no longer resolve a step: use float64, or run it in parts.",
     Code.INVALID: "The start must be finite and not negative, the parameters within their "
-    "constraints, and the times finite and in order.",
+    "constraints, and the times finite and in order. Under jax.distributed, every process must "
+    "pass the same arguments.",
     Code.HISTORY_FULL: "One delay holds more steps than there is room for. Raise history_steps.",
 }
 

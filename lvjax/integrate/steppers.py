@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from lvjax.integrate.devices import on_cpu
 from lvjax.integrate.options import Options
 from lvjax.integrate.system import System, next_step
 from lvjax.integrate.taylor import Expansion
@@ -58,7 +59,7 @@ class Stepper:
             error = jnp.zeros_like(y) if error is None else error
             return y1, jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)
 
-        if len(y) > _FEW_ROWS and jax.default_backend() == "cpu":
+        if len(y) > _FEW_ROWS and on_cpu():
             # jaxlib can deadlock on two large batches of LAPACK calls at once.
             ys, errors = lax.map(
                 lambda i: one(self.system.members(i), s[i], h[i], y[:, i]), jnp.arange(len(s))

@@ -162,6 +162,12 @@ class System(eqx.Module):
         # of time. At other singularities the state hardly moves in a step.
         step = smallest_step(s) if options.dt is None else 1e-6 * options.dt
         diverging = grown & (self.scale > 0) & (growth * step > 1e-6)
+        if w.dtype == jnp.float32:
+            # Here a long run exhausts the resolution of time on a bounded orbit too. A blow-up
+            # has also grown far, and its growth rate still rises on the time scale that it sets.
+            ahead = self._state_rates(s, w + rates * (0.01 / jnp.abs(growth).max(axis=0)))
+            far = by_kind(self.model, lambda: w > self.w0 + 3, lambda: jnp.abs(w) > 20)
+            diverging &= far & (ahead / rates > 1.0001)
         huge = self._headroom(y) < 0.55 * _largest_log(w)
         return jnp.select(
             [jnp.any(diverging, axis=0), jnp.any(huge, axis=0)],

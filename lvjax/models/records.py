@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 
 from lvjax.errors import InputError, unknown_name
 from lvjax.models.catalogue import FAMILIES
@@ -15,6 +16,7 @@ from lvjax.models.scenario.hazards import Extinction, Noise
 from lvjax.models.scenario.interventions import Dilution, Harvest, Stocking
 from lvjax.models.scenario.part import Part
 from lvjax.models.scenario.scenario import Scenario, as_scenario
+from lvjax.models.sparse import SparseGLV
 from lvjax.models.stages import StageStructured
 from lvjax.models.text.equations import Equations
 from lvjax.models.text.reactions import Reactions
@@ -38,6 +40,7 @@ _KINDS: dict[str, type[Model]] = {
     **FAMILIES,
     "stage-structured": StageStructured,
     "driven-glv": DrivenGLV,
+    "sparse-glv": SparseGLV,
     "equations": Equations,
     "reactions": Reactions,
 }
@@ -57,6 +60,8 @@ def to_record(model: Model) -> dict[str, Any]:
         rates = _sample_rates(model)
         record["class"] = type(model).__name__
         record["rates"] = [rate if np.isfinite(rate) else None for rate in rates.tolist()]
+    elif isinstance(model, SparseGLV):
+        record |= {"rows": model.rows.tolist(), "columns": model.columns.tolist()}
     elif isinstance(model, Equations):
         record |= {"equations": model.equations, "constraints": model.constraints}
         if isinstance(model, Reactions):
@@ -76,6 +81,10 @@ def from_record(record: Mapping[str, Any], custom: Model | type[Model] | None = 
     family = _KINDS[kind]
     if custom is not None:
         raise InputError(f"The saved model is the built-in {family.__name__}: leave out model=.")
+    if family is SparseGLV:
+        names, places = tuple(record["species"]), (record["rows"], record["columns"])
+        A = scipy.sparse.coo_array((np.zeros(len(places[0])), places), shape=(len(names),) * 2)
+        return SparseGLV(r=0, A=A, species=names).replace(values)
     if not issubclass(family, Equations):
         return family(**values, species=tuple(record["species"]))
     model = Equations(record["equations"], values, constraints=record["constraints"])

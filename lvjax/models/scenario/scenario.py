@@ -27,6 +27,7 @@ from lvjax.models.scenario.hazards import Extinction, Noise
 from lvjax.models.scenario.interventions import Intervention
 from lvjax.models.scenario.part import Part
 from lvjax.models.scenario.timetable import Timetable, Windows
+from lvjax.models.sparse import SparseGLV
 
 MAX_PARTS = 500
 
@@ -376,6 +377,11 @@ class Scenario(Model):
             constraint = specs[address.name].constraint
             if constraint != "real" and not is_traced(coefficient):
                 coefficient._check_range(str(address), constraint)
+
+    def _require_single(self, verb: str) -> None:
+        super()._require_single(verb)
+        if isinstance(self._base, SparseGLV):
+            self._base._require_room(verb)
 
     def _regular_at_zero(self) -> bool:
         return self._base._regular_at_zero()
