@@ -15,10 +15,12 @@ from .analysis.plane.index import index as index
 from .analysis.sensitivity import sensitivity as sensitivity
 from .bifurcation.cycle_branch import cycle_branch as cycle_branch
 from .bifurcation.diagram import diagram as diagram
+from .bifurcation.early_warnings import early_warnings as early_warnings
 from .bifurcation.equilibrium_branch import equilibrium_branch as equilibrium_branch
 from .bifurcation.find_point import find_fold as find_fold
 from .bifurcation.find_point import find_hopf as find_hopf
 from .bifurcation.follow import follow as follow
+from .bifurcation.hysteresis import hysteresis as hysteresis
 from .bifurcation.threshold import threshold_interval as threshold_interval
 from .bifurcation.tipping import nearest_tipping_point as nearest_tipping_point
 from .data.read import read_series as read_series
