@@ -18,6 +18,7 @@ from lvjax.plot.style import (
     line_style,
     marker_style,
     prepare_axes,
+    species_styles,
 )
 
 
@@ -32,18 +33,21 @@ def residuals(fit: Fit, *, series: int | str | None = None, ax: Axes | None = No
     ax.axhspan(-2, 2, color="0.94", zorder=0)
     ax.axhline(0, color="0.4", linewidth=0.8)
     entries: list[tuple[Any, str]] = []
+    styles = species_styles(fit.model.species)
     for i, name in enumerate(fit.model.species):
         own = table[table["species"] == name]
         for _, part in own.groupby("series"):
-            ax.plot(part["time"], part["residual"], linewidth=0.7, alpha=0.5, **line_style(i))
+            ax.plot(part["time"], part["residual"], linewidth=0.7, alpha=0.5, **styles[i])
         if len(own):
-            entries.append((ax.plot(own["time"], own["residual"], **marker_style(i))[0], name))
+            marks = marker_style(i) | {"color": styles[i]["color"]}
+            entries.append((ax.plot(own["time"], own["residual"], **marks)[0], name))
     add_legend(ax, entries if len(entries) <= MAX_NAMED_SPECIES else [])
     hidden = int(table["residual"].isna().sum())
     add_caption(
         ax,
         [
             "grey: within 2 standard deviations",
+            *[f"FIT FAILED ({fit.status})"] * (not fit.ok),
             *[f"{hidden} values have no residual"] * bool(hidden),
         ],
     )

@@ -13,9 +13,9 @@ from lvjax.plot.style import (
     MAX_NAMED_SPECIES,
     add_caption,
     add_legend,
-    line_style,
     marker_style,
     prepare_axes,
+    species_styles,
 )
 
 _CURVE_POINTS = 901
@@ -65,13 +65,15 @@ def fit(
 
     ax = prepare_axes(ax)
     entries: list[tuple[Any, str]] = []
+    styles = species_styles(species)
     for i, name in enumerate(species):
-        (curve,) = ax.plot(times, curves[:, i], linewidth=1.6, **line_style(i))
+        (curve,) = ax.plot(times, curves[:, i], linewidth=1.6, **styles[i])
         if np.isnan(data.xs[:, i]).all():
             entries.append(((curve,), f"{name} (not observed)"))
             continue
         crowded: dict[str, Any] = {"markersize": 2.5, "markeredgewidth": 0.6, "alpha": 0.5}
         style = marker_style(i) | (crowded if len(data) > _CROWDED_POINTS else {})
+        style["color"] = styles[i]["color"]
         entries.append(((curve, *ax.plot(data.ts, points[:, i], **style)), name))
     if len(entries) > MAX_NAMED_SPECIES:
         caption.append(f"{len(entries)} species")
@@ -94,6 +96,6 @@ def _shade(ax: Axes, found: Bands, log: bool) -> None:
     for low, high, opacity in (found.new_low, found.new_high, 0.1), (found.low, found.high, 0.25):
         if log:
             low, high = (np.log10(np.where(end > 0, end, np.nan)) for end in (low, high))
-        for i in range(len(found.species)):
-            colour = line_style(i)["color"]
+        for i, style in enumerate(species_styles(found.species)):
+            colour = style["color"]
             ax.fill_between(found.ts, low[:, i], high[:, i], color=colour, alpha=opacity, lw=0)

@@ -10,7 +10,7 @@ from matplotlib.colors import CenteredNorm
 from lvjax.errors import InputError
 from lvjax.inference.result import Fit
 from lvjax.models.glv import DrivenGLV
-from lvjax.models.model import Model, require_model
+from lvjax.models.model import Model, require_autonomous
 from lvjax.plot.style import add_caption, prepare_axes
 
 _MAX_LABELS = 60
@@ -28,8 +28,7 @@ def interactions(model_or_fit: Model | Fit, *, rates: bool = False, ax: Axes | N
     """
     fit = model_or_fit if isinstance(model_or_fit, Fit) else None
     model = model_or_fit.model if isinstance(model_or_fit, Fit) else model_or_fit
-    require_model(model, "plot.interactions")
-    model._require_single("plot.interactions")
+    require_autonomous(model, "plot.interactions")
     matrix, extra, headings = _tables(model, fit)
     count = len(matrix)
     if ax is None:

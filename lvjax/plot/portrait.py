@@ -41,9 +41,15 @@ def require_portrait(model: Model, count: int | None, verb: str) -> Model:
     require_model(model, verb)
     model._require_single(verb)
     if not model.autonomous:
+        frozen = ", or draw model.at(t)" if hasattr(model, "at") else ""
         raise InputError(
             f"{verb} needs an autonomous model, but these equations depend on t. Simulate it and "
-            "use plot.trajectory."
+            f"use plot.trajectory{frozen}."
+        )
+    if model._complications:
+        raise InputError(
+            f"{verb} needs smooth ordinary differential equations, but this model has "
+            f"{' and '.join(model._complications)}. Simulate it and use plot.trajectory."
         )
     if count not in (None, has := len(model.species)):
         right = _RIGHT_PLOT.get(has, "plot.interaction_graph or plot.trajectory")

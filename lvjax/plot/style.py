@@ -44,6 +44,18 @@ def line_style(index: int) -> dict[str, Any]:
     return {"color": _COLOURS[colour], "linestyle": _DASHES[cycle % len(_DASHES)]}
 
 
+def species_styles(species: Sequence[str]) -> list[dict[str, Any]]:
+    """A `line_style` for each species. Juveniles are dashed, in the colour of their adults."""
+    half = len(species) // 2
+    paired = 0 < half <= len(_COLOURS) and list(species[half:]) in (
+        [f"juvenile {name}" for name in species[:half]],
+        [f"y{i + 1}" for i in range(half) if species[i] == f"x{i + 1}"],
+    )
+    if paired:
+        return [line_style(stage * len(_COLOURS) + i) for stage in (0, 1) for i in range(half)]
+    return [line_style(i) for i in range(len(species))]
+
+
 def marker_style(index: int) -> dict[str, Any]:
     """The look of a species' observations. The shapes tell them apart in grey print."""
     return {

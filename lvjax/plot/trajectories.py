@@ -1,6 +1,8 @@
 """Abundance against time, for one run or an ensemble."""
 
+import numbers
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,10 +12,17 @@ from matplotlib.lines import Line2D
 from lvjax.errors import InputError, unknown_name
 from lvjax.integrate.solution import Solution
 from lvjax.plot.log_axis import show_exponents_as_values
-from lvjax.plot.style import MAX_NAMED_SPECIES, add_caption, add_legend, line_style, prepare_axes
+from lvjax.plot.style import (
+    MAX_NAMED_SPECIES,
+    add_caption,
+    add_legend,
+    prepare_axes,
+    species_styles,
+)
 
 # More curves than this make a solid band, and take long to draw.
 _MAX_CURVES = 600
+_CURVES_IN_A_BAND = 5
 
 
 def trajectory(
@@ -21,18 +30,22 @@ def trajectory(
     *,
     species: str | Sequence[str] | None = None,
     log: bool = False,
+    band: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the result of `simulate` or `ensemble`.
 
-    A cross on the top edge marks the time at which a run failed. Of a large ensemble a fixed
-    random sample is drawn, and the figure says so; every failure is still marked.
+    A cross on the top edge marks the time at which a run failed, and a triangle on the bottom edge
+    that at which a species died out. Of a large ensemble a fixed random sample is drawn, and the
+    figure says so; every failure and extinction is still marked.
 
     Args:
         sol: One run or an ensemble.
         species: The species to draw; by default all.
         log: Use a logarithmic axis. Its coordinates are log10(abundance), taken from
             `sol.log_xs`, so that troughs below 1e-308 are drawn too.
+        band: For an ensemble, a share such as 0.9. Draws the median and a band that holds that
+            share of the members at each time, with a few of them. Both end at the first failure.
         ax: Where to draw; by default on a new figure.
     """
     if not isinstance(sol, Solution):
@@ -42,16 +55,23 @@ def trajectory(
     columns = _columns(sol.species, species)
     values = np.asarray(sol.log_xs if log else sol.xs).reshape(-1, *sol.xs.shape[-2:])
     times = np.broadcast_to(sol.ts, sol.xs.shape[:-1]).reshape(values.shape[:2])
-    members = _sample(len(values), max(1, _MAX_CURVES // len(columns)))
+    if band is not None and not (isinstance(band, numbers.Real) and 0 < band < 1):
+        raise InputError(f"band must be a share between 0 and 1, such as 0.9; got {band!r}.")
+    if band is not None and (len(values) == 1 or (times != times[0]).any()):
+        raise InputError("band needs an ensemble whose members share their times.")
+    most = max(1, _MAX_CURVES // len(columns)) if band is None else _CURVES_IN_A_BAND
+    members, styles = _sample(len(values), most), species_styles(sol.species)
+    values = values / np.log(10) if log else values
     ax = prepare_axes(ax)
 
-    entries = []
+    entries: list[tuple[Any, str]] = []
     for column in columns:
-        heights = values[members, :, column] / (np.log(10) if log else 1)
-        absent = (
-            " (absent)" if np.isneginf(heights).any() and not np.isfinite(heights).any() else ""
-        )
-        handle = _draw_curves(ax, times[members], heights, column)
+        heights = values[members, :, column]
+        every = values[..., column]
+        absent = " (absent)" if np.isneginf(every).any() and not np.isfinite(every).any() else ""
+        handle = _draw_curves(ax, times[members], heights, styles[column], faint=band is not None)
+        if band is not None:
+            _draw_band(ax, times[0], every, band, styles[column])
         entries.append((handle, sol.species[column] + absent))
 
     caption = []
@@ -59,10 +79,15 @@ def trajectory(
         caption.append(f"{len(members)} of {len(values)} members drawn")
     elif len(values) > 1:
         caption.append(f"{len(values)} members")
+    if band is not None:
+        caption.append(f"median and middle {100 * band:g}% of all")
+    shown = values[..., columns]
+    if (np.isneginf(shown).any(axis=1) & np.isfinite(shown).any(axis=1)).any():
+        caption.append("zeros not drawn")
     if len(entries) > MAX_NAMED_SPECIES:
         caption.append(f"{len(entries)} species")
         entries = []
-    add_legend(ax, entries + _mark_failures(ax, sol))
+    add_legend(ax, entries + _mark_extinctions(ax, sol, columns, styles) + _mark_failures(ax, sol))
     add_caption(ax, caption)
 
     # The whole span, so that a run that ended early is seen to.
@@ -91,19 +116,54 @@ def _sample(count: int, most: int) -> np.ndarray:
     return np.sort(np.random.default_rng(0).choice(count, min(count, most), replace=False))
 
 
-def _draw_curves(ax: Axes, times: np.ndarray, heights: np.ndarray, column: int) -> Line2D:
+def _draw_curves(
+    ax: Axes, times: np.ndarray, heights: np.ndarray, style: dict[str, Any], faint: bool
+) -> Line2D:
     """Draw one species in every member, and return the line that stands for it in a legend."""
-    style = line_style(column)
     heights = np.where(np.isfinite(heights), heights, np.nan)
-    lone = np.isfinite(heights).sum(axis=1) == 1
+    # A value with no neighbour makes no line.
+    known = np.pad(np.isfinite(heights), [(0, 0), (1, 1)])
+    lone = known[:, 1:-1] & ~known[:, :-2] & ~known[:, 2:]
     if len(heights) == 1:
-        return ax.plot(times[0], heights[0], linewidth=1.6, marker="o" * int(lone[0]), **style)[0]
-    opacity = float(np.clip(2 / np.sqrt(len(heights)), 0.12, 0.85))
+        dots = {"marker": "o", "markevery": lone[0].tolist()} if lone.any() else {}
+        return ax.plot(times[0], heights[0], linewidth=1.6, **style | dots)[0]
+    opacity = 0.35 if faint else float(np.clip(2 / np.sqrt(len(heights)), 0.12, 0.85))
     curves = list(np.stack([times, heights], axis=-1))
-    ax.add_collection(LineCollection(curves, linewidth=1, alpha=opacity, **style))
+    ax.add_collection(LineCollection(curves, linewidth=0.6 if faint else 1, alpha=opacity, **style))
     if lone.any():
-        ax.plot(times[lone].ravel(), heights[lone].ravel(), ".", color=style["color"])
+        ax.plot(times[lone], heights[lone], ".", color=style["color"])
     return Line2D([], [], linewidth=1.6, **style)
+
+
+def _draw_band(
+    ax: Axes, times: np.ndarray, heights: np.ndarray, share: float, style: dict[str, Any]
+) -> None:
+    # Members' own values, as nothing lies between a logarithm of zero and the next.
+    levels = [(1 - share) / 2, 0.5, (1 + share) / 2]
+    low, median, high = np.quantile(heights, levels, axis=0, method="inverted_cdf")
+    floor = heights[np.isfinite(heights)].min(initial=np.inf)
+    ax.fill_between(times, np.maximum(low, floor), high, fc=style["color"], alpha=0.2, lw=0)
+    ax.plot(times, np.where(np.isfinite(median), median, np.nan), lw=2, gid="median", **style)
+
+
+def _mark_extinctions(
+    ax: Axes, sol: Solution, columns: Sequence[int], styles: Sequence[dict[str, Any]]
+) -> list[tuple[Line2D, str]]:
+    times = np.asarray(sol.extinction_times).reshape(-1, len(sol.species))
+    seen = np.isfinite(np.asarray(sol.log_xs)).any(axis=-2).reshape(times.shape)
+    entries = []
+    for column in columns:
+        when = times[seen[:, column] & np.isfinite(times[:, column]), column]
+        if not when.size:
+            continue
+        style: dict[str, Any] = {"color": styles[column]["color"], "gid": "extinction"}
+        edge = ax.get_xaxis_transform()
+        (marks,) = ax.plot(when, 0 * when, "v", transform=edge, clip_on=False, zorder=4, **style)
+        where = f"at t = {when[0]:.4g}" if len(times) == 1 else f"in {len(when)} of {len(times)}"
+        entries.append((marks, f"{sol.species[column]} died out {where}"))
+    if len(columns) + len(entries) > MAX_NAMED_SPECIES and entries:
+        return [(Line2D([], [], color="0.3", marker="v", linestyle="none"), "died out")]
+    return entries
 
 
 def _mark_failures(ax: Axes, sol: Solution) -> list[tuple[Line2D, str]]:
