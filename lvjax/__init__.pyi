@@ -44,6 +44,7 @@ from .inference.storage import load_fit as load_fit
 from .integrate.ensemble import ensemble as ensemble
 from .integrate.simulate import simulate as simulate
 from .integrate.solution import Solution as Solution
+from .integrate.taylor_solver import Taylor as Taylor
 from .models.glv import GLV as GLV
 from .models.glv import Competition as Competition
 from .models.glv import DrivenGLV as DrivenGLV

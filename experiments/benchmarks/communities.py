@@ -9,25 +9,26 @@ a process of its own, whose peak resident memory includes Python, JAX and compil
 """
 
 import argparse
-import multiprocessing
-import resource
-import sys
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from pathlib import Path
 
 import jax
 import numpy as np
 import scipy.sparse
-from harness import describe_machine, print_table, race, seconds
+from harness import (
+    describe_machine,
+    in_new_process,
+    peak_megabytes,
+    print_table,
+    race,
+    seconds,
+    tune,
+)
 from scipy.integrate import odeint, solve_ivp
 
 import lvjax as lv
 
 TS = np.linspace(0, 10, 21)
 TARGET = 1e-5
-TOLERANCES = 10.0 ** np.arange(-3, -11, -0.25)
 LINKS = 10
 SPARSE_STARTS = 16
 SPARSE_TASKS = {
@@ -58,15 +59,6 @@ def with_odeint(A: np.ndarray, starts: np.ndarray, rtol: float) -> np.ndarray:
     return np.exp([odeint(rates, w, TS, rtol=rtol, atol=rtol) for w in np.log(starts)])
 
 
-def tune(method: Callable, exact: np.ndarray) -> tuple[float, float]:
-    """The loosest tolerance at which `method` meets the target, and its error there."""
-    for rtol in TOLERANCES.tolist():
-        error = float(np.abs(np.asarray(method(rtol)) / exact - 1).max())
-        if error < TARGET:
-            return rtol, error
-    raise RuntimeError(f"{method} never reached {TARGET}")
-
-
 def compare_dense(species: int, members: int, rounds: int) -> None:
     model = lv.random_community(species, key=0, strength=0.5 / species**0.5)
     problem = np.asarray(model.A), np.random.default_rng(0).uniform(0.1, 1, (members, species))
@@ -80,7 +72,7 @@ def compare_dense(species: int, members: int, rounds: int) -> None:
     rows, tuned = {}, {}
     for name, method in methods.items():
         first = seconds(partial(method, 1e-5))
-        rtol, error = tune(method, exact)
+        rtol, error = tune(method, exact, TARGET)
         rows[name] = [name, f"{rtol:.1e}", f"{error:.1e}", f"{first:.2f}"]
         tuned[name] = partial(method, rtol)
     warm = race(tuned, rounds)
@@ -105,20 +97,11 @@ def measure_sparse(task: str, species: int) -> list[str]:
         "gradient": partial(jax.jit(gradient), model),
     }[task]
     first, warm = seconds(work), seconds(work)
-    return [SPARSE_TASKS[task], f"{first:.1f}", f"{warm:.2f}", f"{peak_bytes() / 1e6:.0f}"]
-
-
-def peak_bytes() -> int:
-    if sys.platform == "linux":
-        # getrusage would include the peak of the process that started this one.
-        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return [SPARSE_TASKS[task], f"{first:.1f}", f"{warm:.2f}", f"{peak_megabytes():.0f}"]
 
 
 def report_sparse(species: int) -> None:
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-        rows = [pool.submit(measure_sparse, task, species).result() for task in SPARSE_TASKS]
+    rows = [in_new_process(partial(measure_sparse, task, species)) for task in SPARSE_TASKS]
     print(f"\n{species:,} sparse species, at the default tolerance\n")
     print_table(["Task", "First call (s)", "Warm (s)", "Peak memory (MB)"], rows)
 

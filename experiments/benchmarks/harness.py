@@ -1,9 +1,14 @@
 """Timing and reporting, shared by the benchmarks."""
 
+import multiprocessing
 import os
 import platform
+import resource
 import time
 from collections.abc import Callable, Mapping
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -39,11 +44,49 @@ def print_table(header: list[str], rows: list[list[str]]) -> None:
         print(f"| {' | '.join(row)} |", flush=True)
 
 
-def tune(method: Callable[[float], Any], exact: np.ndarray, target: float) -> tuple[float, float]:
-    """The loosest tolerance at which `method` has a worst relative error under `target`, and that
-    error. Tolerances lie a quarter of a decade apart."""
-    for tolerance in (10.0 ** np.arange(-3, -13, -0.25)).tolist():
-        error = float(np.abs(np.asarray(method(tolerance)) / exact - 1).max())
+def worst_relative_error(found: Any, exact: np.ndarray) -> float:
+    return float(np.abs(np.asarray(found) / exact - 1).max())
+
+
+def tune(
+    method: Callable[[float], Any],
+    exact: np.ndarray,
+    target: float,
+    error_of: Callable[[Any, np.ndarray], float] = worst_relative_error,
+) -> tuple[float, float]:
+    """The loosest tolerance at which the error of `method` is under `target`, and that error.
+
+    Tolerances lie a quarter of a decade apart. Those that are plainly too loose are skipped.
+    """
+    exponent = -3.0
+    while exponent > -13:
+        error = error_of(method(10**exponent), exact)
         if error < target:
-            return tolerance, error
+            return 10**exponent, error
+        exponent -= 0.25 if error < 30 * target else 0.75
     raise RuntimeError(f"No tolerance reached an error of {target}.")
+
+
+def first_call_and_peak(make: Callable[[], Callable[[], Any]]) -> tuple[float, float]:
+    """In a new process, the seconds that `make()()` takes, and the peak memory in MB.
+
+    The time includes compilation, and the memory includes Python and its imports.
+    """
+    return in_new_process(partial(_first_call_and_peak, make))
+
+
+def in_new_process(function: Callable[[], Any]) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function).result()
+
+
+def peak_megabytes() -> float:
+    """The greatest resident size of this process so far."""
+    # On Linux, getrusage would include the peak of the process that started this one.
+    if (status := Path("/proc/self/status")).exists():
+        return 1024e-6 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return 1e-6 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def _first_call_and_peak(make: Callable[[], Callable[[], Any]]) -> tuple[float, float]:
+    return seconds(lambda: make()()), peak_megabytes()

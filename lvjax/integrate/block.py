@@ -1,7 +1,8 @@
 """Many runs at once, members on the last axis, each with a step size of its own.
 
 `jax.vmap` over `diffeqsolve` spends most of its time moving buffers. Here one loop steps the whole
-block, and every member lands on every saved time, so no interpolant has to be kept.
+block. Each step saves a fixed number of times at most, from its dense output, and never passes
+the one after those. With no dense output, members land on every saved time.
 """
 
 from typing import NamedTuple, Protocol
@@ -22,6 +23,8 @@ Slots = Int[Array, " members"]
 
 # Between two looks at the queue: more waste lanes on finished members, fewer cost more moving.
 _STEPS_PER_TURN = 12
+_MOST_SAVES = 16
+_NARROWING = 8
 
 
 class Schedule(Protocol):
@@ -68,6 +71,7 @@ class _Course(NamedTuple):
     schedule: Schedule | None
     slots: Slots | int
     max_steps: Slots | int
+    passing: Int[Array, " saves"]
 
 
 def integrate_block(
@@ -78,12 +82,14 @@ def integrate_block(
     schedule: Schedule | None = None,
     slots: Slots | None = None,
     max_steps: Slots | None = None,
+    dense: bool = False,
 ) -> BlockRun:
     """Run every member to each of the `elapsed` times, which may differ between members.
 
     Args:
         slots: How many of the times each member needs; by default all.
         max_steps: A traced step limit, in place of that of `options`.
+        dense: Whether steps may pass saved times. It goes with neither `schedule` nor `slots`.
     """
     course = _Course(
         system,
@@ -92,6 +98,7 @@ def integrate_block(
         schedule,
         len(elapsed) if slots is None else slots,
         options.max_steps if max_steps is None else max_steps,
+        _passing(system, elapsed, options) if dense else jnp.arange(0),
     )
     end, saved = saving_loop(
         lambda now, course: jnp.any(_running(now, course)),
@@ -110,8 +117,10 @@ def integrate_queue(
     """The same as `integrate_block`, with a few members at a time. Not differentiable.
 
     A member that ends hands its lane to the next in the queue, so no lane waits for a hard one.
+    The last few go on in a narrower block, whose steps cost far less.
     """
-    whole = _Course(system, elapsed, options, None, len(elapsed), options.max_steps)
+    passing = _passing(system, elapsed, options)
+    whole = _Course(system, elapsed, options, None, len(elapsed), options.max_steps, passing)
     members = len(system.valid)
 
     def serve(state: tuple) -> tuple:
@@ -122,7 +131,7 @@ def integrate_queue(
 
         def step(_: int, state: tuple) -> tuple:
             now, slot, value = _step(state[0], course)
-            return now, state[1].at[member, slot].set(value.T, mode="drop")
+            return now, state[1].at[member, slot].set(value.mT, mode="drop")
 
         now, saved = lax.fori_loop(0, _STEPS_PER_TURN, step, (now, saved))
         table = jax.tree.map(
@@ -134,9 +143,24 @@ def integrate_queue(
         )
         return member, table, saved, jnp.minimum(queued + free.sum(dtype=jnp.int32), members)
 
+    def serve_until(left: int, state: tuple) -> tuple:
+        return lax.while_loop(lambda state: jnp.sum(state[0] < members) > left, serve, state)
+
+    few = lanes // _NARROWING if lanes >= 16 * _NARROWING else 0
     first = jnp.arange(lanes, dtype=jnp.int32), _start(whole), _blank(whole), jnp.int32(lanes)
-    _, end, saved, _ = lax.while_loop(lambda state: state[0].min() < members, serve, first)
+    member, end, saved, queued = serve_until(few, first)
+    if few:
+        _, end, saved, _ = serve_until(0, (jnp.sort(member)[:few], end, saved, queued))
     return _outcome(end, saved, whole)
+
+
+def _passing(system: System, elapsed: Array, options: Options) -> Int[Array, " saves"]:
+    """0, 1, ... for each saved time that one step may pass. Each costs, whether used or not."""
+    if not choose_stepper(system, options).has_dense_output or len(elapsed) <= 2:
+        return jnp.arange(0)
+    # Beside the products of a large community, saving is cheap.
+    usual_steps = 24 if len(system.w0) < 32 else 6
+    return jnp.arange(min(-(-len(elapsed) // usual_steps), _MOST_SAVES), dtype=jnp.int32)
 
 
 def _start(course: _Course) -> Progress:
@@ -182,6 +206,15 @@ def equal_steps(
     return jnp.where(last, target, s + size), size, last
 
 
+def _full_steps(
+    s: Array, target: Array, longest: Array, active: Array
+) -> tuple[Array, Array, Array]:
+    """As `equal_steps`, for a target that moves on as saved times are passed."""
+    remaining = lax.stop_gradient(target - s)
+    last = remaining <= longest * (1 + 1e-6)
+    return jnp.where(last, target, s + longest), jnp.where(last, remaining, longest), last
+
+
 def step_after(s: Array, dt: Array, proposed: Array, size: Array, landed: Array) -> Array:
     """The step to try next; zero where none is small enough. A landing does not shorten it."""
     dt = jnp.where(landed & (proposed >= size), jnp.maximum(proposed, dt), proposed)
@@ -194,37 +227,48 @@ def _running(now: Progress, course: _Course) -> Bool[Array, " members"]:
     return (now.slot < course.slots) & (now.dt > 0) & within_limit
 
 
-def _step(now: Progress, course: _Course) -> tuple[Progress, Slots, Block]:
-    """Try one step in every member that is still running."""
-    system, elapsed, options, schedule, _, _ = course
-    active = _running(now, course)
+def _step(now: Progress, course: _Course) -> tuple[Progress, Array, Array]:
+    """Try one step in every member that is still running, and give the slots and states saved."""
+    system, options, schedule = course.system, course.options, course.schedule
+    active, count = _running(now, course), len(system.w0)
     if schedule is not None:
         system = schedule.system_before(system, now.slot)
     stepper = choose_stepper(system, options)
     memory = now.memory if schedule is None else stepper.memory(now.s, now.y)
     longest, attempt = stepper.plan(now.s, now.y, memory, now.dt)
 
-    target = (
-        at_slots(elapsed, now.slot) if elapsed.ndim > 1 else elapsed.at[now.slot].get(mode="clip")
-    )
-    end, size, last = equal_steps(now.s, target, longest, active)
+    def time_of(slot: Slots) -> Members:
+        elapsed = course.elapsed
+        return at_slots(elapsed, slot) if elapsed.ndim > 1 else elapsed.at[slot].get(mode="clip")
+
+    passing = len(course.passing)
+    target = time_of(now.slot + passing)
+    end, size, last = (_full_steps if passing else equal_steps)(now.s, target, longest, active)
     trial = attempt(jnp.where(active, end - now.s, 0))
     ratio = system.error_ratio(now.y, trial.y, trial.error, options)
     keep = stored((active & accepts(ratio, options)).astype(ratio.dtype)) > 0
     # A step of no length saves the state as it is, even where the equations are undefined.
-    arrived = stored(((keep & last) | (active & (size <= 0))).astype(ratio.dtype)) > 0
-    y = jnp.where(keep, trial.y, now.y)
+    landed = stored(((keep & last) | (active & (size <= 0))).astype(ratio.dtype)) > 0
+    s, y = jnp.where(keep, end, now.s), jnp.where(keep, trial.y, now.y)
+    dt = step_after(now.s, now.dt, stepper.next_step(ratio, size), size, landed)
 
-    dt = step_after(now.s, now.dt, stepper.next_step(ratio, size), size, arrived)
-    saved = y[: len(system.w0)]
-    if schedule is not None:
-        y = jnp.where(arrived, schedule.state_after(system, y, now.slot), y)
+    if passing:
+        assert trial.within is not None
+        slots = now.slot + course.passing[:, None]
+        times = jax.vmap(time_of)(slots)
+        passed = active & (times <= s) & (slots < len(course.elapsed))
+        inside = jax.vmap(trial.within)(jnp.where(passed & keep, times - now.s, 0))
+        saved = jnp.where(keep, inside, now.y)[:, :count]
+    else:
+        slots, passed, saved = now.slot[None], landed[None], y[None, :count]
+        if schedule is not None:
+            y = jnp.where(landed, schedule.state_after(system, y, now.slot), y)
     progress = Progress(
-        s=jnp.where(keep, end, now.s),
+        s=s,
         y=y,
         memory=jnp.where(keep, trial.memory, memory),
         dt=lax.stop_gradient(jnp.where(active, dt, now.dt)),
-        slot=now.slot + arrived,
+        slot=sum(passed, start=now.slot),
         steps=now.steps + active,
     )
-    return progress, jnp.where(arrived, now.slot, len(elapsed)), saved
+    return progress, jnp.where(passed, slots, len(course.elapsed)), saved

@@ -15,8 +15,8 @@ from lvjax.integrate.terms import has_implicit_solver
 _AXIS = "members"
 
 # Numbers of state in a block. On a CPU its stages then stay in a core's cache; an accelerator
-# wants as many as its memory holds.
-_CPU_BLOCK_VALUES = 512
+# wants as many as its memory holds. A power of two would make arrays collide in the cache.
+_CPU_BLOCK_VALUES = 1040
 _ACCELERATOR_BLOCK_VALUES = 2**21
 # A reverse pass keeps some hundreds of copies of its block, so memory sets this limit.
 _CPU_REVERSED_VALUES = 2**15

@@ -27,11 +27,13 @@ from lvjax.integrate.provisions import followers_given, member_keys, provide, wi
 from lvjax.integrate.runs import Results, elapsed_times, integrate
 from lvjax.integrate.solution import Solution, raise_if_failed
 from lvjax.integrate.system import System
+from lvjax.integrate.taylor_solver import Taylor
 from lvjax.integrate.terms import check_solver_size
 from lvjax.models.arrays import as_float_array, concrete
 from lvjax.models.model import Model, require_model
 from lvjax.models.parameters import START, parse_address
 
+_DEGREE = 10
 _QUEUE_LENGTH = 64
 _PAST_RECORDS = 2**17
 
@@ -178,6 +180,8 @@ def _run_members(
     batch: tuple, model: Model, ts: Array, t0: Array, options: Options, *, probed: bool
 ) -> Results:
     check_solver_size(options.solver, len(model.species))
+    if options.default_solver and options.dt is None and model.quadratic:
+        options = dataclasses.replace(options, solver=Taylor(_DEGREE))
     lanes = _lanes(model, options, probed)
     traced, static = eqx.partition((model, ts, t0, options), eqx.is_array)
 
@@ -222,5 +226,5 @@ def _run_block(
         run = integrate_queue(system, elapsed, options, lanes)
     else:
         keyed = dataclasses.replace(options, key=None if keys is None else keys.T)
-        run = integrate(system, elapsed, keyed)
+        run = integrate(system, elapsed, keyed, dense=True)
     return Results.of(system, run, ts)

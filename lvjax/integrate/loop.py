@@ -20,7 +20,9 @@ from lvjax.integrate.probe import instantiate_zeros
 Carry = TypeVar("Carry")
 Saved = Float[Array, "members slots width"]
 Condition = Callable[[Any, Any], Bool[Array, ""]]
-Step = Callable[[Any, Any], tuple[Any, Int[Array, " members"], Float[Array, "width members"]]]
+Step = Callable[
+    [Any, Any], tuple[Any, Int[Array, "saves members"], Float[Array, "saves width members"]]
+]
 
 # The reverse pass holds two tapes of this length. Up to its square in steps, it computes each
 # step twice more; beyond that the recomputation grows in proportion.
@@ -32,7 +34,7 @@ def saving_loop(
 ) -> tuple[Carry, Saved]:
     """Repeat `step(carry, args)` while `condition(carry, args)` holds.
 
-    `step` returns the next carry, and a slot and a value for each member. A member fills each
+    `step` returns the next carry, and some slots and values for each member. A member fills each
     slot of `saved` at most once; a slot past the end saves nothing. Neither function may close
     over a traced value. With `reverse`, the loop supports reverse mode, otherwise forward mode.
     """
@@ -47,7 +49,7 @@ def _run(condition: Condition, step: Step, carry: Any, saved: Saved, args: Any) 
     def body(state: tuple) -> tuple:
         carry, saved, count = state
         carry, slot, value = step(carry, args)
-        saved = saved.at[members, slot].set(value.T, mode="drop", unique_indices=True)
+        saved = saved.at[members, slot].set(value.mT, mode="drop")
         return carry, saved, count + 1
 
     return lax.while_loop(lambda state: condition(state[0], args), body, (carry, saved, 0))
@@ -85,7 +87,7 @@ def _backward(
 
         slot: Array
         _, transpose, slot = jax.vjp(one_step, floats, varied, has_aux=True)
-        value_bar = saved_bar.at[members, slot].get(mode="fill", fill_value=0).T
+        value_bar = saved_bar.at[members, slot].get(mode="fill", fill_value=0).mT
         carry_bar, args_bar = transpose((bars[0], value_bar))
         return carry_bar, jax.tree.map(jnp.add, bars[1], args_bar)
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, UInt32
 from lvjax.errors import InputError, whole_number
 from lvjax.integrate.options import Options, check_state
 from lvjax.integrate.status import Code, Status
+from lvjax.integrate.taylor_solver import Taylor
 from lvjax.models.arrays import concrete, is_traced
 from lvjax.models.captured import Captured, capture
 from lvjax.models.model import Model
@@ -50,6 +51,11 @@ def provide(
     key: Any = None,
 ) -> Options:
     """`options` with the checked arguments that only some models take."""
+    if isinstance(options.solver, Taylor) and not model.quadratic:
+        raise InputError(
+            "The Taylor solver needs per-capita rates that are linear in the abundances and "
+            "constant in time. Leave solver out, or name one of diffrax's."
+        )
     noisy = as_scenario(model)._noise is not None
     if noisy and (key is None or options.dt is None):
         raise InputError("A model with noise needs a key and a step size, as in key=0, dt=0.01.")

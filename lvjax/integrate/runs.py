@@ -29,8 +29,13 @@ class Results(NamedTuple):
 
     @classmethod
     def of(cls, system: System, run: BlockRun, ts: Array) -> "Results":
-        values = saved_values(system, run.ys, run.reached, run.scales)
-        xs, log_xs = (jnp.moveaxis(value, -1, 0) for value in values)
+        # Members first, as the loops store them, so that nothing is transposed.
+        tables = jax.tree.map(
+            lambda table: jnp.moveaxis(table, -1, 0), (run.ys, run.reached, run.scales)
+        )
+        xs, log_xs = jax.vmap(saved_values, (system.member_axes(), 0, 0, 0))(system, *tables)
+        if all(system.model.factored) and not system.probed and run.scales is None:
+            xs = jnp.exp(log_xs)  # The same, in one flat loop that vectorises.
         extinct = None
         if run.extinct is not None:
             # Of a run that failed, it is not known whether the others survive.
@@ -47,10 +52,13 @@ class Results(NamedTuple):
         return Solution(ts, xs, log_xs, Status(code), stop, steps, species, extinct)
 
 
-def integrate(system: System, elapsed: Array, options: Options, **steering: Any) -> BlockRun:
+def integrate(
+    system: System, elapsed: Array, options: Options, *, dense: bool = False, **steering: Any
+) -> BlockRun:
     """Run a block by the quickest loop that its model allows. See `integrate_block`."""
-    loop = integrate_piecewise if system.model._complications else integrate_block
-    return loop(system, elapsed, options, **steering)
+    if system.model._complications:
+        return integrate_piecewise(system, elapsed, options, **steering)
+    return integrate_block(system, elapsed, options, dense=dense, **steering)
 
 
 def elapsed_times(ts: Array, t0: Array) -> tuple[Float[Array, " time"], Bool[Array, ""]]:

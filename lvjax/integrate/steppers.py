@@ -11,27 +11,39 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from lvjax.integrate.devices import on_cpu
+from lvjax.integrate.fusion import stored
+from lvjax.integrate.interpolants import path_degree, path_weights
 from lvjax.integrate.options import Options
 from lvjax.integrate.system import System, next_step
-from lvjax.integrate.taylor import Expansion
+from lvjax.integrate.taylor import Expansion, power_series
+from lvjax.integrate.taylor_solver import Taylor
 from lvjax.integrate.terms import solver_with_tolerances, terms_for
 
 Block = Float[Array, "state members"]
 Members = Float[Array, " members"]
 
 _FEW_ROWS = 8
+_WIDE_BLOCK = 128
+# Fits and searches spend more of their time compiling, which grows with the degree.
+_LOW_DEGREE = 8
 
 
 class Trial(NamedTuple):
-    """The state after a step, its estimated error, and what the next step can reuse."""
+    """The state after a step, its estimated error, and what the next step can reuse.
+
+    `within` gives the state after part of the step, where the method has dense output.
+    """
 
     y: Block
     error: Block
     memory: Block
+    within: Callable[[Members], Block] | None = None
 
 
 class Stepper:
     """Steps by the solver's own method, one member at a time: slow, but any solver works."""
+
+    has_dense_output = False
 
     def __init__(self, system: System, options: Options) -> None:
         self.system, self.options = system, options
@@ -75,6 +87,8 @@ class TableauStepper(Stepper):
     Its last stage must be the next step's first.
     """
 
+    has_dense_output = True
+
     def memory(self, s: Members, y: Block) -> Block:
         return self.system.rates(s, y)
 
@@ -89,7 +103,14 @@ class TableauStepper(Stepper):
         for weights, fraction in zip(tableau.a_lower, tableau.c, strict=True):
             y1 = y + combine(weights)
             stages.append(self.system.rates(s + float(fraction) * h, y1))
-        return Trial(y1, combine(tableau.b_error), stages[-1])
+
+        def within(part: Members) -> Block:
+            u = 2 * part / jnp.where(h > 0, h, 1) - 1
+            weights = path_weights(self.options.solver, path_degree(self.options))
+            shares = [power_series(column.tolist(), u) for column in weights.T]
+            return y + h * sum(share * stage for share, stage in zip(shares, stages, strict=True))
+
+        return Trial(y1, combine(tableau.b_error), stages[-1], within)
 
 
 class TaylorStepper(Stepper):
@@ -99,22 +120,35 @@ class TaylorStepper(Stepper):
     matter within the step. The equations' defect at the step's end catches that.
     """
 
+    has_dense_output = True
+
     def memory(self, s: Members, y: Block) -> Block:
         return self.system.abundance(y)
 
     def plan(
         self, s: Members, y: Block, memory: Block, dt: Members
     ) -> tuple[Members, Callable[[Members], Trial]]:
-        system = self.system
-        expansion = Expansion.of(system, y, memory, jnp.where(dt > 0, dt, 1))
+        system, solver = self.system, self.options.solver
+        wide = len(s) >= _WIDE_BLOCK and not system.probed
+        order = solver.degree if isinstance(solver, Taylor) else _LOW_DEGREE
+        expansion = Expansion.of(system, y, memory, jnp.where(dt > 0, dt, 1), order, apart=wide)
 
         def attempt(h: Members) -> Trial:
-            y1 = y + expansion.change(h)
+            y1 = y + stored(expansion.change(h))
             error = expansion.remainder(system.rates(s, y1), h)
             # Adding the estimate gains an order, and it is too small to need a new exponential.
             small = jnp.where(jnp.abs(error) < 1e-3, error, 0)
             own = small[: len(memory)]
-            return Trial(y1 + small, error, system.abundance(y1) * (1 + own * (1 + 0.5 * own)))
+
+            def within(part: Members) -> Block:
+                return (
+                    y
+                    + expansion.change(part)
+                    + small * (part / jnp.where(h > 0, h, 1)) ** (order + 1)
+                )
+
+            x1 = system.abundance(y1) * (1 + own * (1 + 0.5 * own))
+            return Trial(y1 + small, error, x1, within)
 
         return expansion.trusted_step(system.tolerance(y, y, self.options)), attempt
 
@@ -124,7 +158,8 @@ class TaylorStepper(Stepper):
 
 def choose_stepper(system: System, options: Options) -> Stepper:
     solver = options.solver
-    if options.default_solver and options.dt is None and system.model.quadratic:
+    by_series = isinstance(solver, Taylor) or (options.default_solver and system.model.quadratic)
+    if by_series and options.dt is None:
         return TaylorStepper(system, options)
     if isinstance(solver, diffrax.AbstractERK) and solver.tableau.fsal:  # type: ignore[union-attr]
         return TableauStepper(system, options)

@@ -5,64 +5,101 @@ one convolution. Time is in units of a trial step, which keeps every term within
 """
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
 from lvjax.integrate.fusion import row_max, stored
 from lvjax.integrate.system import Coordinates, PerMember, System
 
-_ORDER = 8
+# Up to this many species, each row is an array of its own. XLA then fuses a row of A into the
+# convolution, and never builds a stacked array in between.
+_SEPARATE_ROWS = 3
+
+Series = list[Coordinates]
 
 
 class Expansion(NamedTuple):
-    """The series of the rates: `rates[k]` multiplies the k-th power of time in `unit`s."""
+    """The series of the rates, for each group of rows: term k multiplies the k-th power of time
+    in `unit`s."""
 
-    rates: list[Coordinates]
+    groups: list[Series]
     unit: PerMember
 
     @classmethod
-    def of(cls, system: System, y: Coordinates, x: Coordinates, unit: PerMember) -> "Expansion":
-        """The expansion about the solver's state `y`, whose abundances are `x`."""
-        rates = _rate_series(system, x, unit)
+    def of(
+        cls,
+        system: System,
+        y: Coordinates,
+        x: Coordinates,
+        unit: PerMember,
+        order: int,
+        *,
+        apart: bool = False,
+    ) -> "Expansion":
+        """The expansion about the solver's state `y`, whose abundances are `x`.
+
+        `apart` makes a wide block quicker to run, and slower to compile.
+        """
+        parts = len(x) if apart and len(x) <= _SEPARATE_ROWS else 1
+        groups = _rate_series(system, x, unit, order, parts)
         if system.probed:
-            _, probe = system.probe_tangent(
-                lambda at, w: _rate_series(at, at.abundance(w), unit), y
-            )
-            rates = [jnp.concatenate(pair) for pair in zip(rates, probe, strict=True)]
-        return cls(rates, unit)
+            groups += system.probe_tangent(
+                lambda at, w: _rate_series(at, at.abundance(w), unit, order, parts), y
+            )[1]
+        return cls(groups, unit)
+
+    @property
+    def order(self) -> int:
+        return len(self.groups[0])
 
     def change(self, h: PerMember) -> Coordinates:
         """How much the state changes over the time `h`."""
-        return stored(h * self._sum([rate * (1 / k) for k, rate in enumerate(self.rates, 1)], h))
+        integrals = [[term * (1 / k) for k, term in enumerate(group, 1)] for group in self.groups]
+        return h * self._sum(integrals, h)
 
     def remainder(self, rates: Coordinates, h: PerMember) -> Coordinates:
         """What `change(h)` leaves out, estimated from the true `rates` at the step's end."""
-        return stored(h * (rates - self._sum(self.rates, h)) * (1 / (len(self.rates) + 1)))
+        return stored(h * (rates - self._sum(self.groups, h)) * (1 / (self.order + 1)))
 
     def trusted_step(self, tolerance: Coordinates) -> PerMember:
         """The step, at most the unit, over which the last terms stay within the tolerance."""
-        order = len(self.rates)
         # Two terms, because one alone may pass through zero.
-        last = jnp.maximum(jnp.abs(self.rates[-1]), 0.15 * jnp.abs(self.rates[-2]))
-        excess = jnp.maximum(row_max(last / tolerance) * self.unit * (1 / order), 1)
-        fraction = jnp.exp(-jnp.log(excess.astype(jnp.float32)) / order)
+        last = [jnp.maximum(jnp.abs(g[-1]), 0.15 * jnp.abs(g[-2])) for g in self.groups]
+        worst = row_max(jnp.concatenate(last) / tolerance)
+        excess = jnp.maximum(worst * self.unit * (1 / self.order), 1)
+        fraction = jnp.exp(-jnp.log(excess.astype(jnp.float32)) / self.order)
         return lax.stop_gradient(
             self.unit * jnp.where(fraction > 1e-3, fraction, 1e-3).astype(excess.dtype)
         )
 
-    def _sum(self, terms: list[Coordinates], h: PerMember) -> Coordinates:
-        u = h / self.unit
-        return functools.reduce(lambda total, term: term + u * total, reversed(terms))
+    def _sum(self, groups: Sequence[Series], h: PerMember) -> Coordinates:
+        return jnp.concatenate([power_series(group, h / self.unit) for group in groups])
 
 
-def _rate_series(system: System, x: Coordinates, unit: PerMember) -> list[Coordinates]:
+def power_series(terms: Sequence[Array], u: Array) -> Array:
+    """The sum of terms[k] u^k."""
+    return functools.reduce(lambda total, term: term + u * total, reversed(terms))
+
+
+def _rate_series(
+    system: System, x: Coordinates, unit: PerMember, order: int, parts: int
+) -> list[Series]:
     first, interact = jax.linearize(system.per_capita, x)
-    abundances, rates = [x], [first]
-    for order in range(1, _ORDER):
-        products = [a * g for a, g in zip(abundances, reversed(rates), strict=True)]
-        abundances.append(stored(sum(products[1:], start=products[0]) * (unit * (1 / order))))
-        rates.append(interact(abundances[-1]))
-    return rates
+    abundances, rates = [_cut(x, parts)], [_cut(first, parts)]
+    for k in range(1, order):
+        term = []
+        for part in range(parts):
+            products = [a[part] * g[part] for a, g in zip(abundances, reversed(rates), strict=True)]
+            term.append(stored(sum(products[1:], start=products[0]) * (unit * (1 / k))))
+        abundances.append(term)
+        rates.append(_cut(interact(jnp.concatenate(term)), parts))
+    return [list(series) for series in zip(*rates, strict=True)]
+
+
+def _cut(rows: Coordinates, parts: int) -> list[Coordinates]:
+    return [rows] if parts == 1 else [rows[i : i + 1] for i in range(parts)]

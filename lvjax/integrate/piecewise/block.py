@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, UInt32
 
-from lvjax.integrate.block import Block, BlockRun, Schedule, Slots
+from lvjax.integrate.block import BlockRun, Schedule, Slots
 from lvjax.integrate.loop import saving_loop
 from lvjax.integrate.options import Options
 from lvjax.integrate.piecewise.member import Member, Standing
@@ -121,7 +121,7 @@ def _running(now: Standing, course: _Course) -> Bool[Array, " members"]:
     return (now.slot < course.slots) & (now.dt > 0) & within_limit & ~full
 
 
-def _step(before: Standing, course: _Course) -> tuple[Standing, Slots, Block]:
+def _step(before: Standing, course: _Course) -> tuple[Standing, Array, Array]:
     schedule, system, count = course.schedule, course.system, len(course.system.model.species)
     if schedule is not None:
         course = course._replace(system=schedule.system_before(system, before.slot))
@@ -135,7 +135,7 @@ def _step(before: Standing, course: _Course) -> tuple[Standing, Slots, Block]:
         now = now._replace(y=jnp.concatenate([steered, now.y[count:]]), past=past)
     if _scales_change(system):
         saved = jnp.concatenate([saved, now.scale[:count]])
-    return now, jnp.where(arrived, before.slot, len(course.elapsed)), saved
+    return now, jnp.where(arrived, before.slot, len(course.elapsed))[None], saved[None]
 
 
 def _codes(end: Standing, course: _Course) -> Array:

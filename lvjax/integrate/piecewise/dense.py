@@ -1,8 +1,7 @@
 """One step of a diffrax solver, with its interpolant as a polynomial."""
 
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax
 import jax
@@ -10,14 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from lvjax.integrate.interpolants import path_degree, path_nodes, path_weights
 from lvjax.integrate.options import Options
 from lvjax.integrate.piecewise.moment import Moment
+from lvjax.integrate.taylor import power_series
 from lvjax.integrate.terms import solver_with_tolerances, terms_for
 
 Scalar = Float[Array, ""]
 Rows = Float[Array, " rows"]
 Polynomial = Float[Array, "powers *rows"]
-"""Coefficients in u, which runs from -1 to 1 over the step: far better conditioned than 0 to 1."""
+"""Coefficients in u, which runs from -1 to 1 over the step."""
 
 Recall = Callable[[Scalar], Float[Array, "layers terms"]]
 
@@ -33,17 +34,7 @@ class Step(NamedTuple):
 
 def along(path: Polynomial, fraction: Array) -> Array:
     """The value after a `fraction` of the step."""
-    u = 2 * fraction - 1
-    return functools.reduce(lambda total, term: term + u * total, path[::-1])
-
-
-def solver_order(options: Options) -> int:
-    return options.solver.order(terms_for(options.solver)) or 1
-
-
-def path_degree(options: Options) -> int:
-    """A degree that holds any of diffrax's interpolants of that order exactly."""
-    return 4 if solver_order(options) <= 5 else 7
+    return power_series(list(path), 2 * fraction - 1)
 
 
 def dense_step(
@@ -70,7 +61,7 @@ def _by_tableau(
 
     for weights, fraction, past in zip([[], *tableau.a_lower], fractions, pasts, strict=True):
         stages.append(moment.reading(past).rates(s + float(fraction) * h, y + combine(weights)))
-    weights = _path_weights(options.solver, path_degree(options))
+    weights = path_weights(options.solver, path_degree(options))
     return y + combine(tableau.b_sol), combine(tableau.b_error), jnp.stack([*map(combine, weights)])
 
 
@@ -82,7 +73,7 @@ def _by_solver(
     state = solver.init(terms, s, s + h, y, system)
     y1, error, dense, _, result = solver.step(terms, s, s + h, y, system, state, False)
     error = jnp.zeros_like(y) if error is None else error
-    nodes, to_powers = _nodes(path_degree(options))
+    nodes, to_powers = path_nodes(path_degree(options))
     # diffrax's stages are multiplied by the step already, so any interval serves.
     interpolant = solver.interpolation_cls(t0=0.0, t1=1.0, **dense)
     change = jax.vmap(interpolant.evaluate)(nodes.astype(y.dtype)) - y
@@ -96,24 +87,3 @@ class _Recalling(NamedTuple):
 
     def rates(self, s: Scalar, y: Rows) -> Rows:
         return self.moment.reading(self.recall(s)).rates(s, y)
-
-
-def _nodes(degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """Fractions of a step, and the matrix from the values there to a `Polynomial`."""
-    u = -np.cos(np.linspace(0, np.pi, degree + 1))
-    return (u + 1) / 2, np.linalg.inv(np.vander(u, increasing=True))
-
-
-@functools.lru_cache(maxsize=32)
-def _path_weights(solver: Any, degree: int) -> Float[np.ndarray, "powers stages"]:
-    """The interpolant is linear in the stages, so unit stages give its weights."""
-    nodes, to_powers = _nodes(degree)
-    final = solver.tableau.b_sol
-
-    def values() -> Array:
-        y1, k = jnp.asarray(final, float), jnp.eye(len(final))
-        interpolant = solver.interpolation_cls(t0=0.0, t1=1.0, y0=0 * y1, y1=y1, k=k)
-        return jax.vmap(interpolant.evaluate)(nodes)
-
-    with jax.ensure_compile_time_eval(), jax.enable_x64(True):
-        return to_powers @ np.asarray(values())

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from lvjax.integrate.block import equal_steps, step_after
+from lvjax.integrate.interpolants import path_degree, solver_order
 from lvjax.integrate.options import Options
 from lvjax.integrate.piecewise import noise
 from lvjax.integrate.piecewise.changes import (
@@ -30,8 +31,6 @@ from lvjax.integrate.piecewise.dense import (
     Step,
     along,
     dense_step,
-    path_degree,
-    solver_order,
 )
 from lvjax.integrate.piecewise.moment import Moment
 from lvjax.integrate.piecewise.past import RATE_JUMPS, SMOOTH, STATE_JUMPS, Index, Lags, Past
