@@ -114,7 +114,7 @@ def followers_given(model: Model) -> InputError:
 
 
 @eqx.filter_jit
-def completed_start(model: Model, x0: Array, t0: Array, history: Any = None) -> Array:
+def completed_start(model: Model, x0: Array, t0: Any, history: Any = None) -> Array:
     """`x0` with the species that follow from the history filled in."""
     return model._completed(x0, t0, history or _Constant(x0[: model._free_count]))
 

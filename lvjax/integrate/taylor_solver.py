@@ -18,8 +18,8 @@ from lvjax.integrate.taylor import Expansion, power_series
 class _Polynomial(diffrax.AbstractLocalInterpolation):
     """`terms[k]` multiplies the k-th power of the fraction of the step."""
 
-    t0: Any
-    t1: Any
+    t0: Any  # type: ignore[misc]
+    t1: Any  # type: ignore[misc]
     terms: Any
 
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Any:

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from lvjax.errors import InputError
 from lvjax.models.arrays import as_float_array, format_value
+from lvjax.models.construction import TakesFunctions
 from lvjax.models.parameters import (
     START,
     Address,
@@ -22,7 +23,6 @@ from lvjax.models.parameters import (
     check_values,
     holds_function,
     parse_address,
-    split_functions,
 )
 
 if TYPE_CHECKING:
@@ -32,29 +32,7 @@ Time = Float[ArrayLike, ""]
 State = Float[Array, " species"]
 
 
-class _TakesFunctions(type(eqx.Module)):  # type: ignore[misc]
-    """Lets a constructor take a function of time for any parameter, and return a `Scenario`."""
-
-    def __call__(cls, *args: Any, **named: Any) -> Any:
-        varying: dict[str, Any] = {}
-
-        def stand_in(name: str, value: Any) -> Any:
-            if not holds_function(value):
-                return value
-            if callable(value):
-                from lvjax.models.scenario.coefficients import as_coefficient
-
-                varying[name] = as_coefficient(value)
-                return np.ones(varying[name]._value_shape)
-            varying[name] = value
-            return split_functions(value, name)[0]
-
-        args, named = cls._map_parameter_arguments(stand_in, args, named)
-        model = super().__call__(*args, **named)
-        return model.replace(varying) if varying else model
-
-
-class Model(eqx.Module, metaclass=_TakesFunctions):
+class Model(eqx.Module, metaclass=TakesFunctions):
     """A system of populations. Parameters are traced leaves; everything else is static.
 
     A subclass names its `species`, declares its parameters and defines one of two methods:

@@ -82,7 +82,7 @@ class StageStructured(Model):
         timetable, count = timetable or Timetable(self), self._free_count
         rough = any(timetable.addresses[k].name in self._read_late for k, _ in timetable.clocks)
 
-        def juveniles(i: int) -> Array:
+        def juveniles(i: Array) -> Array:
             def surviving(born: Array) -> Array:
                 births = jnp.full(count, born)
                 survival = jnp.exp(-timetable.integral("mortality", births, t0))

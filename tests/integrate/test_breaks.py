@@ -25,6 +25,18 @@ def test_no_pulse_is_stepped_over(t0, first, period, width):
     assert sol.log_xs[-1, 0] == pytest.approx(0.1, rel=1e-7)
 
 
+def test_every_corner_of_a_long_or_repeating_record_is_landed_on():
+    rng = np.random.default_rng(0)
+    times, values = np.sort(rng.uniform(0, 100, 5000)), rng.normal(size=5000)
+    repeated = lv.Interpolated(times=[0.1, 0.35, 0.7], values=[1, -2, 3], period=0.9, method="step")
+    model = exponential([lv.Interpolated(times=times, values=values), repeated])
+    before, after = values[0] * (times[0] + 0.3), values[-1] * (269.7 - times[-1])
+    exact = [before + np.trapezoid(values, times) + after, 300 * 0.45]
+    np.testing.assert_allclose(
+        lv.simulate(model, [1, 1], [-0.3, 269.7]).log_xs[-1], exact, rtol=1e-11
+    )
+
+
 def test_jumps_at_one_time_keep_their_own_derivatives():
     def switch(after):
         return lv.Interpolated(times=[0, 2], values=[0, after], method="step")

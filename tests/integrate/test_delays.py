@@ -164,6 +164,16 @@ def test_derivatives_at_an_equilibrium_and_at_no_delay():
     np.testing.assert_allclose(found["tau"][1:, 0], x * (x - 1e-7) / 2, rtol=2e-3)
 
 
+@pytest.mark.exhaustive
+def test_the_gradient_of_an_ensemble_in_its_delays():
+    taus = np.linspace(0.55, 1.15, 40)
+    slopes = jax.grad(lambda tau: lv.ensemble(LINEAR.replace(tau=tau), 1, [0, 3]).xs[:, -1].sum())(
+        taus
+    )
+    exact = [(by_steps(-1, tau + 1e-6, 3) - by_steps(-1, tau - 1e-6, 3)) / 2e-6 for tau in taus]
+    np.testing.assert_allclose(slopes, exact, atol=1e-6)
+
+
 def test_memory_is_set_by_the_delay():
     rate = lambertw(0.01).real
     sol = lv.simulate(

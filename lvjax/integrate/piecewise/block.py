@@ -86,16 +86,19 @@ def integrate_piecewise(
         stop=end.s,
         steps=end.steps,
         scales=scales if _scales_change(system) else None,
-        extinct=end.extinct[:count],
+        extinct=end.extinct[:count] if _species_can_vanish(system) else None,
     )
 
 
-def _scales_change(system: System) -> bool:
-    """Whether a species in log abundance can become absent, or present, on the way."""
+def _species_can_vanish(system: System) -> bool:
+    """Whether a species can become absent, or present, on the way."""
     model = as_scenario(system.model)
     kinds = set() if model._noise is None else set(model._noise.parameters)
-    sudden = model._interventions or model._extinction is not None or kinds - {"environmental"}
-    return bool(sudden) and any(model.factored)
+    return bool(model._interventions or model._extinction is not None or kinds - {"environmental"})
+
+
+def _scales_change(system: System) -> bool:
+    return _species_can_vanish(system) and any(system.model.factored)
 
 
 def _completed_start(member: Member) -> tuple[Array, Array, Array]:

@@ -59,7 +59,9 @@ def _by_tableau(
         terms = [float(w) * stage for w, stage in zip(weights, stages, strict=True) if w != 0]
         return h * sum(terms[1:], start=terms[0]) if terms else jnp.zeros_like(y)
 
-    for weights, fraction, past in zip([[], *tableau.a_lower], fractions, pasts, strict=True):
+    for weights, fraction, past in zip(
+        [np.zeros(0), *tableau.a_lower], fractions, pasts, strict=True
+    ):
         stages.append(moment.reading(past).rates(s + float(fraction) * h, y + combine(weights)))
     weights = path_weights(options.solver, path_degree(options))
     return y + combine(tableau.b_sol), combine(tableau.b_error), jnp.stack([*map(combine, weights)])

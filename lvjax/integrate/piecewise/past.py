@@ -34,7 +34,7 @@ class Past(NamedTuple):
 
     Attributes:
         records: For each step and term: its start, its length, the species' scale and its path.
-        count: The steps stored so far, and `marked` the marks.
+        stored: The steps stored so far, and `marked` the marks.
         marks: Each mark's step number and level; `mark_times` has its time.
         passed: The marks that each term has passed, and `floor` the step of the last of them.
         level: The level of the present time, which the next stored step will carry.
@@ -42,7 +42,7 @@ class Past(NamedTuple):
 
     starts: Float[Array, " capacity"]
     records: Float[Array, "capacity terms width"]
-    count: Index
+    stored: Index
     mark_times: Float[Array, " capacity"]
     marks: Int[Array, "capacity 2"]
     marked: Index
@@ -56,7 +56,7 @@ class Past(NamedTuple):
         return cls(
             starts=jnp.zeros(capacity),
             records=jnp.ones((capacity, terms, 3 + coefficients)),
-            count=zero,
+            stored=zero,
             mark_times=jnp.zeros(capacity),
             marks=jnp.zeros((capacity, 2), jnp.int32),
             marked=zero,
@@ -86,7 +86,7 @@ class Past(NamedTuple):
     ) -> Float[Array, "layers terms"]:
         """Each term's abundance at its own time, and the probe's tangent of it."""
         ceiling = jnp.where(
-            self.passed < self.marked, self.marks[self._place(self.passed), 0], self.count
+            self.passed < self.marked, self.marks[self._place(self.passed), 0], self.stored
         )
         step = self._search(lax.stop_gradient(times), ceiling)
         record = self.records[self._place(step), np.arange(len(times))].T
@@ -111,22 +111,22 @@ class Past(NamedTuple):
         head = jnp.stack(jnp.broadcast_arrays(s, h, step.scale[rows]))
         record = jnp.concatenate([head, paths.reshape(-1, len(rows))]).T
         mark = keep & (self.level < _deepest_level(len(rows), order))
-        place = jnp.where(keep, self._place(self.count), capacity)
+        place = jnp.where(keep, self._place(self.stored), capacity)
         mark_place = jnp.where(mark, self._place(self.marked), capacity)
         return self._replace(
             starts=self.starts.at[place].set(lax.stop_gradient(s), mode="drop"),
             records=self.records.at[place].set(record, mode="drop"),
-            count=self.count + keep,
+            stored=self.stored + keep,
             mark_times=self.mark_times.at[mark_place].set(s, mode="drop"),
-            marks=self.marks.at[mark_place].set(jnp.stack([self.count, self.level]), mode="drop"),
+            marks=self.marks.at[mark_place].set(jnp.stack([self.stored, self.level]), mode="drop"),
             marked=self.marked + mark,
             level=jnp.where(keep, SMOOTH, self.level),
         )
 
     def is_full(self, earliest: Scalar) -> Bool[Array, ""]:
         """Whether the next step would overwrite one that is needed from the time `earliest`."""
-        second_oldest = self.starts[self._place(self.count + 1)]
-        return (self.count >= len(self.starts)) & (second_oldest >= earliest)
+        second_oldest = self.starts[self._place(self.stored + 1)]
+        return (self.stored >= len(self.starts)) & (second_oldest >= earliest)
 
     def _place(self, number: Array) -> Array:
         return number & (len(self.starts) - 1)
@@ -140,7 +140,7 @@ class Past(NamedTuple):
             fits = (further < ceiling) & (starts[self._place(further)] <= times)
             return jnp.where(fits, further, found)
 
-        first = jnp.maximum(self.floor, self.count - capacity)
+        first = jnp.maximum(self.floor, self.stored - capacity)
         return lax.fori_loop(0, capacity.bit_length() - 1, halve, first)
 
 

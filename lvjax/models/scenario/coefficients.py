@@ -60,9 +60,13 @@ class Coefficient(Part):
         """The times of its jumps and corners, which repeat if it has a period."""
         raise NotImplementedError
 
+    def _breaks_near(self, t: Scalar) -> Float[Array, " breaks"]:
+        """Some of the breaks, among them the first after `t`."""
+        return self._breaks()
+
     def _next_break(self, t: Scalar) -> Scalar:
         """The first jump or corner strictly after `t`; infinity if there is none."""
-        breaks, period = self._breaks(), self._period
+        breaks, period = self._breaks_near(t), self._period
         if period is not None:
             # Rounding may put the count one out either way.
             laps = lax.stop_gradient(jnp.floor((t - breaks) / period))
@@ -342,6 +346,10 @@ class Interpolated(Coefficient):
 
     def _breaks(self) -> Array:
         return self.times
+
+    def _breaks_near(self, t: Scalar) -> Array:
+        knot, count = self._piece(t)[1], len(self.times)
+        return self.times[(knot + jnp.arange(-1, 3)) % count]
 
 
 class TimeFunction(Coefficient):

@@ -15,15 +15,16 @@ class PerSpecies(Part):
 
     def _set_levels(self, levels: Mapping[str, Any]) -> None:
         named = {kind: given for kind, given in levels.items() if isinstance(given, Mapping)}
+        names: dict[str, Any] = {f"{kind}_of": tuple(given) for kind, given in named.items()}
         self._declare(
             lists={**levels, **{kind: list(given.values()) for kind, given in named.items()}},
             constraints=dict.fromkeys(levels, "nonnegative"),
-            **{f"{kind}_of": tuple(given) for kind, given in named.items()},
+            **names,
         )
 
     def _for_species(self, species: Sequence[str]) -> Self:
         """The same, with each mapping made a list in the order of `species`."""
-        levels = self.parameters
+        levels: dict[str, Any] = self.parameters
         for kind, values in levels.items():
             names = dict(self._options).get(f"{kind}_of")
             if names is None and self._shape(kind) not in ((), (len(species),)):

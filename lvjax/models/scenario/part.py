@@ -11,7 +11,7 @@ from lvjax.errors import InputError
 from lvjax.models.arrays import as_float_array, format_value
 from lvjax.models.parameters import Constraint, check_values
 
-MAX_ENTRIES = 1_000_000
+MAX_ENTRIES = 100_000
 
 
 class Slot(NamedTuple):
