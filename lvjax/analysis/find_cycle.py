@@ -12,13 +12,15 @@ from lvjax.analysis import shooting
 from lvjax.analysis.cycle import Cycle, stability_of
 from lvjax.analysis.cycle_derivatives import Known, TracedCycle
 from lvjax.analysis.faces import Present, safe_logs
+from lvjax.analysis.forced.cycle import ForcedCycle
+from lvjax.analysis.forced.find import find_forced_cycle, require_only_forcing
 from lvjax.analysis.newton import Root, newton
 from lvjax.analysis.recurrence import NoCycle, Return, near_returns, track
 from lvjax.analysis.shooting import SAMPLES, Nodes, Outline
 from lvjax.errors import ComputationError, InputError
 from lvjax.integrate.options import Options, check_scalar, check_state
 from lvjax.models.arrays import AnyArray, is_traced, without_tracers
-from lvjax.models.model import Model, require_autonomous
+from lvjax.models.model import Model, require_autonomous, require_model
 
 MAX_CYCLE_SPECIES = 100
 
@@ -41,43 +43,64 @@ def find_cycle(
 ) -> Cycle:
     """The cycle that attracts `x0`; in a conservative system, the closed orbit through it.
 
-    Under `jax.grad`, the period, multipliers, mean and extremes have their exact derivatives.
+    For a periodically forced model it is a fixed point of the period map, and `x0` is the state at
+    t = 0. Under `jax.grad`, the period, multipliers, mean and extremes have exact derivatives.
 
     Args:
-        period: A guess. The search then starts at `x0` itself, with no transient, and can find an
-            unstable cycle.
-        t_end: How long to wait for the transient; by default 100,000 of the model's time scales.
+        period: For an autonomous model, a guess. The search then starts at `x0` itself, with no
+            transient, and can find an unstable cycle. For a forced model, the period of the
+            forcing or a multiple of it; by default the common period of the coefficients.
+        t_end: How long to wait for the transient; by default 100,000 of the model's time scales,
+            or 10,000 periods of a forced model. There, 0 starts the search at `x0` itself.
         rtol: The solver's tolerance; by default 1e-10.
         throw: Whether finding no cycle raises, or gives a result with `ok` false.
     """
-    require_autonomous(model, "find_cycle")
+    require_model(model, "find_cycle")
+    forced = not model.autonomous
+    (require_only_forcing if forced else require_autonomous)(model, "find_cycle")
     if len(model.species) > MAX_CYCLE_SPECIES:
         raise InputError(
             f"find_cycle takes up to {MAX_CYCLE_SPECIES} species; got {len(model.species)}."
         )
-    if period is not None and t_end is not None:
+    if period is not None and t_end is not None and not forced:
         raise InputError("With a period there is no transient, so t_end would be ignored.")
-    given = model, check_state(model, x0, "x0")
-    plain, start = without_tracers(given, "find_cycle")
+    state = check_state(model, x0, "x0")
+    guess = _number(period, "period", "positive")
+    limit = _number(t_end, "t_end", "nonnegative" if forced else "positive")
     options = shooting.shooting_options(None if rtol is None else float(rtol))
     try:
-        if (np.array(model.factored) & (start == 0)).sum() > len(start) - 2:
-            raise NoCycle("a single species cannot oscillate")
-        if period is None:
-            limit = None if t_end is None else float(check_scalar(t_end, "t_end", "positive"))
-            near, orbit = _first_attractor(plain, start, limit, options)
-        else:
-            guess = float(check_scalar(period, "period", "positive"))
-            near = Return(np.asarray(safe_logs(start)), start > 0, 0.0, guess)
-            if (found := _close(plain, near, options)) is None:
-                raise NoCycle("Newton's method found no closed orbit near x0 and this period")
-            orbit = found
+        if forced:
+            start = without_tracers(state, "find_cycle")
+            return find_forced_cycle(model, start, guess, limit, options)
+        return _autonomous_cycle((model, state), guess, limit, options)
     except NoCycle as reason:
         if throw:
             raise ComputationError(
                 f"No cycle was found: {reason}. With throw=False this is a status."
             ) from None
-        return Cycle.missing(model.species, str(reason))
+        return (ForcedCycle if forced else Cycle).missing(model.species, str(reason))
+
+
+def _number(value: Any, name: str, constraint: str) -> float | None:
+    if value is None:
+        return None
+    return float(without_tracers(check_scalar(value, name, constraint), "find_cycle"))
+
+
+def _autonomous_cycle(
+    given: tuple[Model, Array], period: float | None, t_end: float | None, options: Options
+) -> Cycle:
+    model = given[0]
+    plain, start = without_tracers(given, "find_cycle")
+    if (np.array(model.factored) & (start == 0)).sum() > len(start) - 2:
+        raise NoCycle("a single species cannot oscillate")
+    if period is None:
+        near, orbit = _first_attractor(plain, start, t_end, options)
+    else:
+        near = Return(np.asarray(safe_logs(start)), start > 0, 0.0, period)
+        if (found := _close(plain, near, options)) is None:
+            raise NoCycle("Newton's method found no closed orbit near x0 and this period")
+        orbit = found
 
     shape = resolved_outline(plain, orbit.nodes, near.present, orbit.period, options)
     cycle = Cycle.of(model.species, orbit.period, shape, orbit.multipliers, orbit.isolated)

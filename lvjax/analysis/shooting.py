@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from lvjax.analysis.faces import Present, log_field
-from lvjax.integrate.block import integrate_block
 from lvjax.integrate.options import Options, make_options
+from lvjax.integrate.runs import integrate
 from lvjax.integrate.system import System
 from lvjax.models.arrays import AnyArray
 from lvjax.models.model import Model
@@ -48,15 +48,27 @@ def shooting_options(rtol: float | None = None) -> Options:
 
 
 def flow(
-    model: Model, nodes: Nodes, present: Present, times: Array, options: Options
+    model: Model,
+    nodes: Nodes,
+    present: Present,
+    times: Array,
+    options: Options,
+    starts: AnyArray = 0.0,
+    *,
+    probed: bool = False,
 ) -> Float[Array, "times segments species"]:
-    """Where each node is after each of `times`; NaN where the solver failed."""
+    """Where each node is after each of `times`; NaN where the solver failed.
+
+    Args:
+        starts: The time at which each node stands, for a forced model.
+        probed: Control the error of derivatives too, for a state that may hardly move.
+    """
     x = jnp.where(present, jnp.exp(jnp.where(present, nodes, 0)), nodes).T
-    system = System.start(model, x, jnp.zeros((), nodes.dtype))
+    system = System.start(model, x, jnp.asarray(starts, nodes.dtype), probed=probed)
     # A factored species starts from its logarithm itself, which may lie below the float range.
     deep = (present & jnp.array(model.factored))[:, None]
     system = system.restarted(jnp.where(deep, nodes.T, system.w0), jnp.where(deep, 1, system.scale))
-    run = integrate_block(system, times, options)
+    run = integrate(system, times, options)
     logs, xs = jax.vmap(system.log_abundance)(run.ys), jax.vmap(system.abundance)(run.ys)
     return jnp.swapaxes(
         jnp.where(run.reached[:, None], jnp.where(present[:, None], logs, xs), jnp.nan), 1, 2

@@ -1,0 +1,1 @@
+"""Periodic solutions of models that are driven periodically."""

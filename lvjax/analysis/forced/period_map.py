@@ -1,0 +1,148 @@
+"""A fixed point of the period map, by multiple shooting in log abundance."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+from jaxtyping import Array, Float
+
+from lvjax.analysis.faces import Present
+from lvjax.analysis.shooting import SEGMENTS, Nodes, Transfers, flow, other_multipliers
+from lvjax.integrate.options import Options
+from lvjax.models.arrays import AnyArray
+from lvjax.models.model import Model
+
+# A jump exactly between two segments would be passed by neither, and so lose its derivative.
+_OFFSET = 0.3819660112501051
+PHASES = (np.arange(SEGMENTS) + _OFFSET) / SEGMENTS
+"""Where in the period each node lies."""
+
+_ITERATIONS = 60
+_LONGEST_STEP = 2.0
+
+
+class Orbit(NamedTuple):
+    """The log state at each of `PHASES`, and each segment's derivative in its start."""
+
+    nodes: Nodes
+    present: Present
+    transfers: Transfers
+    isolated: bool
+
+
+def segment_ends(
+    model: Model, nodes: Nodes, present: Present, period: AnyArray, options: Options
+) -> Nodes:
+    """Where each node is at the time of the next."""
+    length = period[None] / SEGMENTS
+    return flow(model, nodes, present, length, options, period * PHASES, probed=True)[0]
+
+
+@eqx.filter_jit
+def linearised(
+    model: Model, nodes: Nodes, present: Present, period: AnyArray, options: Options
+) -> tuple[Nodes, Transfers]:
+    """`segment_ends`, and their derivatives in the nodes."""
+
+    def along(direction: Array) -> tuple[Nodes, Nodes]:
+        moved = jnp.broadcast_to(direction, nodes.shape)
+        return jax.jvp(
+            lambda z: segment_ends(model, z, present, period, options), (nodes,), (moved,)
+        )
+
+    return jax.vmap(along, out_axes=(None, -1))(jnp.eye(nodes.shape[1]))
+
+
+@eqx.filter_jit
+def states_at(
+    model: Model,
+    nodes: Nodes,
+    present: Present,
+    period: AnyArray,
+    phases: Float[AnyArray, " points"],
+    options: Options,
+    probed: bool = False,
+) -> Float[Array, "points species"]:
+    """The log state at any fractions of the period, each reached from the node before it."""
+    passed, rest = jnp.divmod(phases * SEGMENTS - _OFFSET, 1)
+    segment = passed.astype(jnp.int32) % SEGMENTS
+    starts, elapsed = period * jnp.asarray(PHASES)[segment], period * rest[None] / SEGMENTS
+    logs = flow(model, nodes[segment], present, elapsed, options, starts, probed=probed)[0]
+    return jnp.where(present, logs, -jnp.inf)
+
+
+def close(
+    model: Model, guess: np.ndarray, present: np.ndarray, period: float, options: Options
+) -> Orbit | None:
+    """The periodic solution that Newton's method reaches from the nodes `guess`, if any."""
+    resolution = min(1e3 * float(options.rtol), 1e-4)
+    nodes = np.where(present, guess, 0)
+    before, step, size = nodes, np.zeros_like(nodes), np.inf
+    for iteration in range(_ITERATIONS):
+        ends, transfers = jax.device_get(
+            linearised(model, nodes, present, np.array(period), options)
+        )
+        if (np.nan_to_num(ends[:, ~present]) != 0).any():
+            return None  # An absent species has an inflow, so this is no face.
+        gaps = (ends - np.roll(nodes, -1, axis=0))[:, present]
+        blocks = transfers[:, present][:, :, present].astype(float)
+        if not (np.isfinite(gaps).all() and np.isfinite(blocks).all()):
+            if not iteration:
+                return None
+            step /= 4
+            nodes = before + step
+            continue
+        if size < resolution or not present.any():
+            return Orbit(nodes, present, transfers, True)
+        # In a family of periodic solutions, the method would slide along it.
+        closed = not iteration and np.abs(gaps).max() < resolution / 10
+        if closed and (np.abs(other_multipliers(product(blocks)) - 1) < resolution).any():
+            return Orbit(nodes, present, transfers, False)
+        try:
+            step[:, present] = _newton_step(blocks, gaps)
+        except RuntimeError:
+            return None
+        size = np.abs(step).max()
+        step *= _LONGEST_STEP / max(size, _LONGEST_STEP)
+        before, nodes = nodes, nodes + step
+    return None
+
+
+def product(transfers: Any) -> Any:
+    """The derivative of the whole period map."""
+    while len(transfers) > 1:
+        transfers = transfers[1::2] @ transfers[::2]
+    return transfers[0]
+
+
+def invaders_of(model: Model, orbit: Orbit) -> np.ndarray:
+    """The absent species that no other feeds, each of which has a growth rate of its own."""
+    others = ~np.eye(len(orbit.present), dtype=bool)
+    fed = ((orbit.transfers != 0) & others).any(axis=(0, 2))
+    return ~orbit.present & (np.array(model.factored) | ~fed)
+
+
+def split_spectrum(transfers: Any, invaders: np.ndarray, xp: Any = np) -> tuple[Any, Any]:
+    """Each invader's growth in log abundance over a period, and the period map of the others."""
+    alone, rest = np.flatnonzero(invaders), np.flatnonzero(~invaders)
+    return xp.log(transfers[:, alone, alone]).sum(axis=0), product(transfers[:, rest][:, :, rest])
+
+
+def multipliers_of(transfers: np.ndarray, invaders: np.ndarray) -> np.ndarray:
+    """Those of the invaders, then the others."""
+    with np.errstate(all="ignore"):
+        growth, matrix = split_spectrum(transfers, invaders)
+        finite = np.isfinite(matrix).all()
+        others = other_multipliers(matrix) if finite else np.full(len(matrix), np.inf + 0j)
+        return np.concatenate([np.exp(growth), others])
+
+
+def _newton_step(blocks: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    count = gaps.shape[1]
+    following = scipy.sparse.kron(np.roll(np.eye(SEGMENTS), 1, axis=1), scipy.sparse.eye(count))
+    matrix = (following - scipy.sparse.block_diag(list(blocks))).tocsc()
+    return scipy.sparse.linalg.splu(matrix).solve(gaps.ravel().astype(float)).reshape(gaps.shape)
