@@ -9,6 +9,13 @@ from lvjax.theory.interior import interior_equilibrium
 from lvjax.theory.lyapunov import lyapunov_function
 from lvjax.theory.pair_types import pairs
 from lvjax.theory.reduction import reduced_graph
+from lvjax.theory.seasonal.competition import ahmad_lazer, redheffer, tineo_alvarez
+from lvjax.theory.seasonal.dominance import diagonal_dominance
+from lvjax.theory.seasonal.invasion import stage_invasion_rate
+from lvjax.theory.seasonal.predation import pinghua_rui, zhao_jiang
+from lvjax.theory.seasonal.rescue import rescue
+from lvjax.theory.seasonal.stages import stage_degree, stage_exclusion, stage_permanence
+from lvjax.theory.seasonal.table import coefficient_bounds
 from lvjax.theory.stability import global_stability
 from lvjax.theory.summary import report
 from lvjax.theory.two_species import dulac, outcome
@@ -18,7 +25,10 @@ __all__ = [
     "TOLERANCE",
     "Hamiltonian",
     "Verdict",
+    "ahmad_lazer",
     "classify",
+    "coefficient_bounds",
+    "diagonal_dominance",
     "dulac",
     "first_integrals",
     "global_stability",
@@ -28,7 +38,16 @@ __all__ = [
     "may_leonard",
     "outcome",
     "pairs",
+    "pinghua_rui",
+    "redheffer",
     "reduced_graph",
     "report",
+    "rescue",
+    "stage_degree",
+    "stage_exclusion",
+    "stage_invasion_rate",
+    "stage_permanence",
+    "tineo_alvarez",
     "zeeman",
+    "zhao_jiang",
 ]

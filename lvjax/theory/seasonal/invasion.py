@@ -1,0 +1,182 @@
+"""The long-run growth rate of a rare competitor with a juvenile stage."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from lvjax.analysis.forced.period import tracked_period
+from lvjax.errors import ComputationError, InputError, unknown_name
+from lvjax.integrate.options import check_state
+from lvjax.integrate.simulate import simulate
+from lvjax.models.arrays import concrete, is_traced, without_tracers
+from lvjax.models.model import Model, State, Time
+from lvjax.models.scenario.scenario import as_scenario
+from lvjax.models.stages import StageStructured
+from lvjax.theory.seasonal.reading import read_stages, require_stages
+from lvjax.theory.seasonal.signals.bounds import average
+from lvjax.theory.seasonal.signals.signal import Timing
+
+_SAVES = 256
+_DOUBLINGS = 8
+_MAX_STEPS = 2_000_000
+
+
+class _Invaded(StageStructured):
+    """The adults, of which one is too rare to affect any, and is held as its logarithm.
+
+    It then never leaves the range of floats, however long the run.
+    """
+
+    _rare: int = eqx.field(static=True, default=0)
+
+    def _rates_given_past(
+        self, method: str, t: Time, x: State, past: Array, timetable: Any = None
+    ) -> State:
+        count = self._free_count
+        rare = np.arange(count) == self._rare
+        residents = jnp.where(rare, 0, x[:count])
+        past = jnp.where(rare, jnp.exp(jnp.where(rare, past - x[:count], 0)), past)
+        rates = super()._rates_given_past(
+            method, t, jnp.pad(residents, (0, count)), past, timetable
+        )
+        adults = rates[:count] - rare * (self.a * residents).sum(axis=1)
+        return jnp.pad(adults, (0, len(x) - count))
+
+    def _completed(self, x0: State, t0: Array, history: Any, timetable: Any = None) -> State:
+        return x0
+
+
+class Invasion(NamedTuple):
+    """A run that measures the rate.
+
+    Attributes:
+        settled: When the last coefficient that changes only once has done so.
+        length: The time for which the run goes on after that.
+        period: That of the coefficients, if they have one.
+        scale: The rare species' rate of maturing, beside which its growth rate is small or not.
+    """
+
+    rare: int
+    x0: Any
+    settled: float
+    length: float
+    period: float | None
+    scale: float
+
+    @classmethod
+    def of(cls, model: Model, rare: int, x0: Any, verb: str) -> "Invasion":
+        stages = read_stages(model, verb)
+        maturing, crowding = (
+            np.array([average(signal).estimate for signal in signals])
+            for signals in (stages.maturing, np.diagonal(stages.a))
+        )
+        if not 0 < maturing[rare] < np.inf:
+            raise InputError(f"{verb} needs {model.species[rare]} to bear young that mature.")
+        if x0 is None:
+            x0 = np.where(crowding > 0, maturing / np.where(crowding > 0, crowding, 1), 1)
+        x0 = np.where(np.arange(len(maturing)) == rare, 1, x0)
+        # The rare species forgets its start within some delays, however few of its young survive.
+        slow = (x0 > 0) & (maturing > 0) & (np.arange(len(x0)) != rare)
+        unit = max(stages.tau.max(), (stages.tau[slow] + 1 / maturing[slow]).max(initial=0))
+        timing = Timing.of(s.timing._replace(size=0) for s in (*stages.maturing, *stages.a.flat))
+        period = timing.period if timing.periods else None
+        length = 64 * max(unit, max(timing.periods, default=0) / 4) or 1 / maturing[rare]
+        if period is not None:
+            length = period * 2 ** max(4, np.ceil(np.log2(length / period)))
+        settled = max(timing.settled, 0) if timing.settled < np.inf else 0
+        return cls(rare, x0, settled, length, period, maturing[rare])
+
+    def rates(self, model: Model, mode: Any) -> Float[Array, "2"]:
+        """The growth rate over the second quarter of the run, and over its second half."""
+        scenario = as_scenario(model)
+        base = object.__new__(_Invaded)
+        vars(base).update(vars(scenario._base), _rare=self.rare)
+        length = tracked_period(model, np.array(self.length))
+        ts = self.settled + length * np.linspace(0, 1, _SAVES + 1)
+        rtol = 1e-10 if ts.dtype == np.float64 else 1e-6
+        invaded = scenario._with(_base=base)
+        run = simulate(
+            invaded, self.x0, ts, t0=0.0, rtol=rtol, mode=mode, max_steps=_MAX_STEPS, throw=False
+        )
+        if not concrete(run.ok):
+            raise ComputationError(f"the residents' run ended in {run.status}")
+        return _slopes(run.xs[:, self.rare], self._weights(), length / _SAVES)
+
+    def until_settled(
+        self, measure: Callable[["Invasion"], tuple[Array, Any]], loosely: float = 0.0
+    ) -> tuple["Invasion", Array, Any]:
+        """Lengthen the run until the two `rates` that `measure` gives first agree.
+
+        Args:
+            loosely: A fraction of the rate by which they may also differ.
+        """
+        run = self
+        for _ in range(_DOUBLINGS):
+            rates, extra = measure(run)
+            early, late = np.asarray(rates)
+            tolerance = max(1e-7, 1e3 * np.finfo(late.dtype).eps) * (self.scale + abs(late))
+            if abs(early - late) <= tolerance + loosely * abs(late):
+                return run, rates[1], extra
+            run = run._replace(length=2 * run.length)
+        raise ComputationError(
+            f"the growth rate had not settled by t = {run.settled + run.length / 2:.4g}; the "
+            "residents may be chaotic or slow to settle"
+        )
+
+    def _weights(self) -> np.ndarray:
+        """A smooth window averages out oscillations far faster than a flat one does."""
+        stride = max(1, round(_SAVES * self.period / self.length)) if self.period else 1
+        weights = np.zeros((2, _SAVES + 1))
+        for row, first in enumerate([_SAVES // 4, _SAVES // 2]):
+            ends = np.arange(first, 2 * first + 1, stride)
+            s = ((ends[1:] + ends[:-1]) / 2 - first) / first
+            bump = np.exp(-1 / (s * (1 - s)))
+            weights[row, ends] = -np.diff(bump / bump.sum() / stride, prepend=0, append=0)
+        return weights
+
+
+def stage_invasion_rate(model: Model, species: str, *, x0: Any = None) -> Float[Array, ""]:
+    """The long-run growth rate of a rare species, along the attractor of the other competitors.
+
+    It is positive if the species can invade. It is found by simulation, and works under `jax.grad`.
+
+    Args:
+        model: A `StageStructured` model.
+        x0: The adults' constant history, which matters if the residents have several attractors.
+            By default each starts at the size that it would have alone. The rare one's is unused.
+
+    Raises:
+        ComputationError: The rate did not settle.
+    """
+    verb = "stage_invasion_rate"
+    require_stages(model, verb)
+    plain = without_tracers(model, verb)
+    run = Invasion.of(plain, adult_index(model, species), residents_start(model, x0, verb), verb)
+    try:
+        run, rate, _ = run.until_settled(lambda run: (run.rates(plain, "forward"), None))
+        return run.rates(model, "reverse")[1] if is_traced(model) else rate
+    except ComputationError as error:
+        raise ComputationError(f"No invasion rate was found: {error}.") from None
+
+
+def adult_index(model: Model, name: str) -> int:
+    adults = model.species[: model._free_count]
+    if name not in adults:
+        raise unknown_name("adult species", name, adults)
+    return adults.index(name)
+
+
+def residents_start(model: Model, x0: Any, verb: str) -> np.ndarray | None:
+    if x0 is None:
+        return None
+    return without_tracers(check_state(model, x0, "x0"), verb)[: model._free_count]
+
+
+@jax.jit
+def _slopes(logs: Array, weights: Array, step: Array) -> Array:
+    return weights @ logs / step

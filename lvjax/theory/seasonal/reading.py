@@ -1,0 +1,182 @@
+"""A model's growth rates and interactions, as signals."""
+
+import types
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lvjax.errors import InputError
+from lvjax.models.arrays import is_traced
+from lvjax.models.model import Model, require_model
+from lvjax.models.scenario.coefficients import (
+    Coefficient,
+    Fourier,
+    Interpolated,
+    Pulses,
+    Ramp,
+)
+from lvjax.models.scenario.scenario import Scenario, as_scenario
+from lvjax.models.scenario.timetable import Timetable
+from lvjax.models.stages import StageStructured
+from lvjax.theory.seasonal.signals.signal import Signal
+from lvjax.theory.seasonal.signals.terms import Piecewise, Retimed, delayed, trailing_integral
+from lvjax.theory.seasonal.signals.tracing import Affine, NotAffine, run, symbols
+
+MAX_SPECIES = 200
+
+_TIME = symbols([Affine(Signal(trend=1.0))])
+
+
+class Stages(NamedTuple):
+    """Arrays of signals. `maturing` is B, the rate at which adults come of earlier adults."""
+
+    birth: np.ndarray
+    mortality: np.ndarray
+    a: np.ndarray
+    tau: np.ndarray
+    maturing: np.ndarray
+
+
+def read_rates(model: Model, verb: str) -> tuple[np.ndarray, np.ndarray]:
+    """r(t) and A(t), where x_i' = x_i (r_i + sum_j A_ij x_j)."""
+    scenario, count = _undisturbed(model, verb), len(model.species)
+    if model._lagged:
+        raise InputError(
+            f"{verb} does not apply to a model with delays. For StageStructured there are "
+            "stage_permanence and stage_exclusion."
+        )
+    state = symbols((Affine(Signal(), {j: Signal(1.0)}) for j in range(count)), (count,))
+    try:
+        if not all(model.factored):
+            raise NotAffine
+        (rates,) = _run(scenario, lambda now, t, x: now._checked_rates("per_capita", t, x), state)
+    except NotAffine:
+        raise InputError(
+            f"{verb} applies to models of the form x_i' = x_i (r_i(t) + sum_j A_ij(t) x_j), and "
+            f"this {model._family} is not written as one."
+        ) from None
+    A = [[rate.slopes.get(j, Signal()) for j in range(count)] for rate in rates]
+    return np.array([rate.offset for rate in rates], object), np.array(A, object)
+
+
+def read_stages(model: Model, verb: str) -> Stages:
+    """The rates of a `StageStructured` model."""
+    require_stages(model, verb)
+    found = _run(_undisturbed(model, verb), lambda now, t: (now.birth, now.mortality, now.a))
+    birth, mortality, a = map(np.vectorize(lambda entry: entry.signal, otypes=[object]), found)
+    tau = np.asarray(model._lags(), float)
+    maturing = [
+        delayed(born, age) * (-trailing_integral(dying, age)).through("exp")
+        for born, dying, age in zip(birth, mortality, tau.tolist(), strict=True)
+    ]
+    return Stages(birth, mortality, a, tau, np.array(maturing, object))
+
+
+def has_stages(model: Model) -> bool:
+    """Whether the equations are those of `StageStructured`, which a subclass may have changed."""
+    return type(as_scenario(model)._base)._rates_given_past is StageStructured._rates_given_past
+
+
+def require_stages(model: Model, verb: str) -> None:
+    require_model(model, verb)
+    if not has_stages(model):
+        raise InputError(f"{verb} takes a StageStructured model; got {model._family}.")
+    model._require_single(verb)
+
+
+def _undisturbed(model: Model, verb: str) -> Scenario:
+    require_model(model, verb)
+    if is_traced(model):
+        raise InputError(f"{verb} reasons about values, so it cannot run under jit, grad or vmap.")
+    model._require_single(verb)
+    if model._free_count > MAX_SPECIES:
+        raise InputError(f"{verb} takes up to {MAX_SPECIES} species; got {model._free_count}.")
+    scenario = as_scenario(model)
+    if len(scenario._parts()) > len(scenario._coefficients):
+        raise InputError(
+            f"{verb} does not hold under interventions, noise or an extinction threshold."
+        )
+    return scenario
+
+
+def _run(scenario: Scenario, function: Callable[..., Any], *more: np.ndarray) -> list[np.ndarray]:
+    """`function(the underlying model as it stands at t, t, *more)` on symbols."""
+
+    def program(t: Any, *rest: Any) -> Any:
+        plan, values = scenario._plan, rest[len(more) :]
+        given: Any = [types.SimpleNamespace(_smooth=True, _at=lambda t, v=v: v) for v in values]
+        now = Timetable(scenario._base, plan.addresses, given, plan.shapes).model_at(t)
+        return function(now, t, *rest[: len(more)])
+
+    values = [_symbols_of(part, name) for name, part in scenario.coefficients.items()]
+    return run(program, _TIME, *more, *values)
+
+
+def _symbols_of(coefficient: Coefficient, name: str) -> np.ndarray:
+    own = {key: np.asarray(value, float) for key, value in coefficient.parameters.items()}
+    period = float(own["period"]) if "period" in own else None
+    if (reader := _READERS.get(type(coefficient))) is not None:
+        return symbols([Affine(reader(coefficient, own, period))])
+    (entries,) = run(lambda t: coefficient._at(t), _TIME)
+    jumps = None if coefficient._smooth else np.asarray(coefficient._breaks(), float)
+    declared = (Affine(_as_declared(entry.signal, period, jumps, name)) for entry in entries.flat)
+    return symbols(declared, entries.shape)
+
+
+def _as_declared(signal: Signal, period: float | None, jumps: Any, name: str) -> Signal:
+    """A user's function with its jumps, and with its period where the formula shows none."""
+    timing = signal.timing
+    if period is not None and timing.period is None:
+        times = period * np.random.default_rng(0).uniform(size=256)
+        now, later = (signal.values(times + period * laps) for laps in (0, np.arange(1, 257) ** 2))
+        if not np.allclose(later, now, rtol=0, atol=1e-6 * np.abs(now).max()):
+            raise InputError(f"The function for {name} does not have its period {period:g}.")
+        timing = timing._replace(periods=frozenset([period]), settled=-np.inf)
+    if jumps is not None:
+        timing = timing._replace(breaks=(*timing.breaks, (jumps, period)))
+    return signal if timing is signal.timing else Signal.of(Retimed(signal, 0.0, timing))
+
+
+def _fourier(_: Coefficient, own: dict[str, Any], period: float | None) -> Signal:
+    waves = []
+    for kind, turn in ("cos", 1 + 0j), ("sin", -1j):
+        for k, amplitude in enumerate(np.ravel(own.get(kind, [])).tolist()):
+            w = 2 * np.pi * (k + 1) / period if period else np.ravel(own["frequencies"])[k]
+            waves.append((float(w), amplitude * turn))
+    return Signal.of_waves(float(own["mean"]), waves)
+
+
+def _ramp(_: Coefficient, own: dict[str, Any], period: None) -> Signal:
+    knots, values = np.array([[own["start"], own["end"]], [own["first"], own["last"]]])
+    return Signal.of(Piecewise(knots, values[:1], values[1:], (values[0], values[1]), None))
+
+
+def _record(record: Coefficient, own: dict[str, Any], period: float | None) -> Signal:
+    knots, values = own["times"], own["values"]
+    if period is not None:
+        knots, values = np.append(knots, knots[0] + period), np.append(values, values[0])
+    last = values[1:] if record.method == "linear" else values[:-1]
+    return Signal.of(Piecewise(knots, values[:-1], last, (values[0], values[-1]), period))
+
+
+def _pulses(_: Coefficient, own: dict[str, Any], period: float | None) -> Signal:
+    on, width, height = np.broadcast_arrays(np.ravel(own["times"]), own["width"], own["height"])
+    off, level = on + width, float(own["base"])
+    if period is not None:
+        # Those under way as the period begins.
+        level += height @ (np.floor(off / period) - np.floor(on / period))
+        on, off = (edge - np.floor(edge / period) * period for edge in (on, off))
+    ends = [] if period is None else [0, period]
+    knots, place = np.unique(np.concatenate([on, off, ends]), return_inverse=True)
+    jumps = np.bincount(place, np.concatenate([height, -height, np.zeros(len(ends))]))
+    levels = level + np.cumsum(jumps)[:-1]
+    return Signal.of(Piecewise(knots, levels, levels, (level, level), period))
+
+
+_READERS: dict[type, Callable[..., Signal]] = {
+    Fourier: _fourier,
+    Ramp: _ramp,
+    Interpolated: _record,
+    Pulses: _pulses,
+}
