@@ -291,7 +291,7 @@ def _meets_constraints(model: Model) -> Bool[Array, "*members"]:
     return meets
 
 
-def _generic(shape: tuple[int, ...], offset: int = 0) -> np.ndarray:
+def _generic(shape: tuple[int, ...], offset: float = 0) -> np.ndarray:
     """Numbers near 1 with no pattern, so that no symmetry of a model cancels them."""
     golden = (offset + 1 + np.arange(math.prod(shape))) * 0.6180339887 % 1
     return (0.5 + golden).reshape(shape).astype(jnp.result_type(float))
@@ -303,5 +303,6 @@ def generic_direction(model: Model) -> Model:
     specs = model.parameter_specs
     for position, (name, value) in enumerate(model.parameters.items()):
         size = value if specs[name].axes else jnp.where(value == 0, 1, value)
-        direction[name] = size * _generic((), 7 * position)
+        # Unrelated to the start's direction, or the probe could move along with an equilibrium.
+        direction[name] = size * _generic((), (position + 1) * math.sqrt(53))
     return model._with_parameters(direction)

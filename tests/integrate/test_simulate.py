@@ -167,3 +167,9 @@ def test_a_solution_prints_and_converts():
     sol = lv.simulate(CLASSIC.replace(species=["hare", "lynx"]), [1, 1], TS)
     assert "hare" in repr(sol) and "ok" in repr(sol)
     np.testing.assert_array_equal(sol.to_pandas()["lynx"], sol["lynx"])
+
+
+def test_a_derivative_from_a_carrying_capacity_that_is_the_first_parameter():
+    model = lv.Equations({"x": "r*x*(1 - x/k)"}, {"k": 2.0, "r": 8.0})
+    found = lv.sensitivity(model, 2, [0, 1], wrt="x0")
+    assert found["x0"][-1, 0, 0] == pytest.approx(np.exp(-8), abs=1e-6)

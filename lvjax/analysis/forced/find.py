@@ -17,11 +17,12 @@ from lvjax.errors import InputError
 from lvjax.integrate.options import Options
 from lvjax.models.arrays import is_traced, without_tracers
 from lvjax.models.model import Model
+from lvjax.models.scenario.scenario import JUMPS
 
 # States are read in batches of one size, so that one program serves every request.
 _BATCH = shooting.SEGMENTS * shooting.SAMPLES
 _MOST_REPEATS = 64
-_JUMPS = "jumps or corners in time"
+_JUMPS = JUMPS
 
 
 def require_only_forcing(model: Model, verb: str) -> None:

@@ -30,6 +30,7 @@ from lvjax.models.scenario.timetable import Timetable, Windows
 from lvjax.models.sparse import SparseGLV
 
 MAX_PARTS = 500
+JUMPS = "jumps or corners in time"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -187,7 +188,7 @@ class Scenario(Model):
     @property
     def _complications(self) -> tuple[str, ...]:
         present = {
-            "jumps or corners in time": not all(part._smooth for part in self._coefficients),
+            JUMPS: not all(part._smooth for part in self._coefficients),
             "interventions": self._interventions,
             "noise": self._noise is not None,
             "an extinction threshold": self._extinction is not None,
