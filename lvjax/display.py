@@ -16,6 +16,13 @@ def format_table(header: Sequence[str], rows: Iterable[Sequence[object]], digits
     )
 
 
+def listing(names: Iterable[str], most: int = 12) -> str:
+    """Names between commas, cut short."""
+    every = list(names)
+    more = f" and {len(every) - most:,} more" if len(every) > most else ""
+    return ", ".join(name[:60] for name in every[:most]) + more
+
+
 def format_complex(value: complex) -> str:
     """A real number, or a conjugate pair as "-1 ± 2.236i"."""
     return f"{value.real + 0:.4g}" + (f" ± {abs(value.imag):.4g}i" if value.imag else "")

@@ -1,8 +1,12 @@
 """The two ways a call can fail: the input is wrong, or the computation did not succeed."""
 
+import contextlib
 import difflib
 import numbers
 from collections.abc import Iterable
+from typing import Any
+
+from lvjax.display import listing
 
 
 class InputError(ValueError):
@@ -16,11 +20,12 @@ class ComputationError(RuntimeError):
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among `known`, with the nearest match as a hint."""
     choices = list(known)
-    by_folded_case = {choice.casefold(): choice for choice in choices}
-    close = difflib.get_close_matches(str(name).casefold(), by_folded_case, n=1)
-    hint = f" Did you mean {by_folded_case[close[0]]!r}?" if close else ""
-    listed = ", ".join(choices[:20]) + (", ..." if len(choices) > 20 else "")
-    return InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {listed or '(none)'}.")
+    # Matching takes quadratic time, so only the start of a long name takes part.
+    by_folded_case = {choice[:100].casefold(): choice for choice in choices}
+    close = difflib.get_close_matches(str(name)[:100].casefold(), by_folded_case, n=1)
+    hint = f" Did you mean {by_folded_case[close[0]]!r:.200}?" if close else ""
+    listed = listing(choices, 20) or "(none)"
+    return InputError(f"Unknown {kind} {name!r:.200}.{hint} Choose from: {listed}.")
 
 
 def whole_number(value: object, name: str, least: int, most: int) -> int:
@@ -29,3 +34,16 @@ def whole_number(value: object, name: str, least: int, most: int) -> int:
     if not whole or not least <= (number := int(value)) <= most:  # type: ignore[call-overload]
         raise InputError(f"{name} must be a whole number from {least} to {most:,}; got {value!r}.")
     return number
+
+
+def check_seed(seed: object) -> int:
+    """The seed of a method's own random choices."""
+    return whole_number(seed, "seed", 0, 2**63)
+
+
+def check_level(level: Any) -> float:
+    """The level of an interval."""
+    with contextlib.suppress(TypeError, ValueError):
+        if 0 < level < 1:
+            return float(level)
+    raise InputError(f"level must be between 0 and 1, such as 0.95; got {level!r}.")

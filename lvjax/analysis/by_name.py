@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -14,22 +14,25 @@ from lvjax.display import format_table
 from lvjax.errors import InputError
 from lvjax.models.parameters import Address, parse_address
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 
 class ByName(eqx.Module):
     """One array a parameter, with that parameter's axes last. "A[0,1]" picks an entry."""
 
-    arrays: tuple[Array, ...]
+    _arrays: tuple[Array, ...]
     names: tuple[str, ...] = eqx.field(static=True)
-    shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
+    _shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
     species: tuple[str, ...] = eqx.field(static=True)
 
     def __getitem__(self, address: str) -> Array:
-        name, entry = wanted = parse_address(address, dict(self.shapes), self.species)
+        name, entry = wanted = parse_address(address, dict(self._shapes), self.species)
         if str(wanted) in self.names:
-            return self.arrays[self.names.index(str(wanted))]
+            return self._arrays[self.names.index(str(wanted))]
         if name not in self.names:
             raise InputError(f"No derivative in {address} was asked for: add it to wrt.")
-        return self.arrays[self.names.index(name)][..., *entry]
+        return self._arrays[self.names.index(name)][..., *entry]
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.names)
@@ -41,19 +44,27 @@ class ByName(eqx.Module):
         return self.names
 
     def items(self) -> Iterator[tuple[str, Array]]:
-        return zip(self.names, self.arrays, strict=True)
+        return zip(self.names, self._arrays, strict=True)
 
-    def entries(self) -> dict[str, Any]:
+    def _entries(self) -> dict[str, Any]:
         """The array of every single entry, by its address."""
         return {
             str(Address(name, entry)): np.asarray(array)[..., *entry]
             for name, array in self.items()
-            for entry in np.ndindex(dict(self.shapes).get(name, ()))
+            for entry in np.ndindex(dict(self._shapes).get(name, ()))
         }
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """One column for each parameter entry, and a row for each species where there are such."""
+        import pandas as pd
+
+        columns = self._entries()
+        by_species = next(iter(columns.values())).ndim
+        return pd.DataFrame(columns, pd.Index(self.species, name="species") if by_species else [0])
 
     def __repr__(self) -> str:
         rows = [
-            (name, np.array2string(array, precision=6)) for name, array in self.entries().items()
+            (name, np.array2string(array, precision=6)) for name, array in self._entries().items()
         ]
         return format_table(["in", "derivative"], rows[:30]) + "\n..." * (len(rows) > 30)
 

@@ -44,7 +44,7 @@ class Cycle:
     status: str = "ok"
 
     @classmethod
-    def of(
+    def _of(
         cls,
         species: tuple[str, ...],
         period: float,
@@ -64,7 +64,7 @@ class Cycle:
         )
 
     @classmethod
-    def missing(cls, species: tuple[str, ...], status: str) -> "Cycle":
+    def _missing(cls, species: tuple[str, ...], status: str) -> "Cycle":
         """The result of a search that found no cycle."""
         row = np.full(len(species), np.nan)
         return cls(

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from lvjax.analysis import linear_faces
-from lvjax.analysis.equilibrium import Equilibrium
+from lvjax.analysis.equilibrium import Equilibrium, equilibrium_at
 from lvjax.analysis.faces import safe_logs, tracking
 from lvjax.analysis.jacobian import state_jacobian
 from lvjax.analysis.linear_faces import Found
@@ -16,7 +16,7 @@ from lvjax.analysis.root_search import distinct_roots, find_roots, scattered_sta
 from lvjax.analysis.spectrum import eigenvalues_near, linearise_glv
 from lvjax.analysis.units import glv_coefficients, glv_units, natural_units
 from lvjax.display import format_table
-from lvjax.errors import ComputationError, InputError
+from lvjax.errors import ComputationError, InputError, whole_number
 from lvjax.integrate.ensemble import ensemble
 from lvjax.integrate.options import check_state
 from lvjax.models.arrays import is_traced, without_tracers
@@ -41,16 +41,16 @@ class Equilibria(Sequence[Equilibrium]):
         note: How they were found, and so what may be missing.
     """
 
-    items: tuple[Equilibrium, ...]
+    _items: tuple[Equilibrium, ...]
     species: tuple[str, ...]
     complete: bool
     note: str
 
     def __len__(self) -> int:
-        return len(self.items)
+        return len(self._items)
 
     def __getitem__(self, index: Any) -> Any:
-        return self.items[index]
+        return self._items[index]
 
     def to_pandas(self) -> "pd.DataFrame":
         """One row an equilibrium: its abundances, kind, stability and leading eigenvalue."""
@@ -58,7 +58,7 @@ class Equilibria(Sequence[Equilibrium]):
 
         rows = [
             (*np.asarray(eq.x), eq.kind, eq.stability, complex(eq.eigenvalues[0]), eq.dimension)
-            for eq in self.items
+            for eq in self._items
         ]
         facts = ["kind", "stability", "leading_eigenvalue", "dimension"]
         return pd.DataFrame(rows, columns=[*self.species, *facts])
@@ -71,7 +71,7 @@ class Equilibria(Sequence[Equilibrium]):
                 *(map(float, eq.x) if few else [len(eq.present)]),
                 eq._eigenvalue_text(),
             )
-            for eq in self.items[:40]
+            for eq in self._items[:40]
         ]
         table = format_table(
             ["kind", *(self.species if few else ["species present"]), "eigenvalues"], rows
@@ -93,7 +93,7 @@ def equilibria(model: Model, *, starts: int | None = None) -> Equilibria:
     plain, count = without_tracers(model, "equilibria"), len(model.species)
     if not plain.quadratic:
         found, note = _search(plain, starts)
-        items = [Equilibrium.at(plain, *root) for root in found]
+        items = [equilibrium_at(plain, *root) for root in found]
     elif starts is not None:
         raise InputError("starts would be ignored: a quadratic model's equilibria are exact.")
     else:
@@ -102,7 +102,7 @@ def equilibria(model: Model, *, starts: int | None = None) -> Equilibria:
             found, note = list(linear_faces.on_every_face(r, A)), "There are no others."
         else:
             found, note = _of_a_large_community(plain, r, A)
-        items = [Equilibrium.at(plain, *root, linearise_glv(r, A, root.x)) for root in found]
+        items = [equilibrium_at(plain, *root, linearise_glv(r, A, root.x)) for root in found]
     items.sort(key=lambda eq: (len(eq.present), tuple(eq.x == 0), tuple(eq.x)))
     complete = plain.quadratic and count <= MAX_LISTED_SPECIES
     return Equilibria(
@@ -125,7 +125,7 @@ def find_equilibrium(model: Model, x0: Any) -> Equilibrium:
             "No equilibrium was found from x0, with the species that are present there. "
             "Try another start, or lvjax.equilibria, which needs none."
         )
-    return _differentiable(Equilibrium.at(plain, found[0].x), model)
+    return _differentiable(equilibrium_at(plain, found[0].x), model)
 
 
 def _search(model: Model, starts: int | None) -> tuple[list[Found], str]:
@@ -138,14 +138,7 @@ def _search(model: Model, starts: int | None) -> tuple[list[Found], str]:
         )
     if starts is None:
         starts = int(np.clip(4096 // 2**count, 32, 256))
-    if (
-        isinstance(starts, bool)
-        or not isinstance(starts, int)
-        or not 0 < starts * 2**count <= 2**22
-    ):
-        raise InputError(
-            f"starts must be a whole number from 1 to {2 ** (22 - count):,}; got {starts!r}."
-        )
+    starts = whole_number(starts, "starts", 1, 2 ** (22 - count))
     unit = natural_units(model).abundance
     found = distinct_roots(*find_roots(model, *scattered_starts(unit, starts), np.log(unit)))
     return found, f"Found from {starts} starts on each face; others may exist."

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -20,6 +20,9 @@ from lvjax.display import format_complex, format_table
 from lvjax.errors import ComputationError
 from lvjax.models.arrays import AnyArray
 from lvjax.models.model import Model
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -42,27 +45,6 @@ class Equilibrium:
     stability: str
     invasion_rates: dict[str, float]
     dimension: int
-
-    @classmethod
-    def at(
-        cls, model: Model, x: np.ndarray, dimension: int = 0, linear: Linearisation | None = None
-    ) -> "Equilibrium":
-        """Classify a state that is known to be an equilibrium."""
-        if linear is None:
-            linear = Linearisation(*map(np.asarray, linearise_any(model, x)))
-        found = spectrum(x, linear, float(jnp.finfo(jnp.result_type(float)).eps))
-        values = found.values
-        if dimension:
-            values[np.argsort(np.abs(values))[:dimension]] = 0
-        real = values.real
-        stability = (
-            "unstable" if (real > 0).any() else "stable" if (real < 0).all() else "undecided"
-        )
-        rates = {model.species[i]: rate for i, rate in found.invasion_rates.items()}
-        result = cls(model, x, values, found.jacobian, kind_of(values), stability, rates, dimension)
-        if result.kind == "centre" and result._is_weak_focus():
-            return dataclasses.replace(result, kind="non-hyperbolic")
-        return result
 
     @property
     def stable(self) -> bool:
@@ -126,6 +108,15 @@ class Equilibrium:
             self.model, self.x, left / (left @ right), right, self._selection(wrt)
         )
 
+    def to_pandas(self) -> "pd.DataFrame":
+        """One row a species: its abundance and, if it is absent, its invasion rate."""
+        import pandas as pd
+
+        names = self.model.species
+        rates = [self.invasion_rates.get(name, np.nan) for name in names]
+        columns = {"abundance": np.asarray(self.x), "invasion_rate": rates}
+        return pd.DataFrame(columns, pd.Index(names, name="species"))
+
     def __repr__(self) -> str:
         names = self.model.species
         rows = [
@@ -175,6 +166,27 @@ class Equilibrium:
         return bool(abs(coefficient) > jnp.finfo(size.dtype).eps ** 0.5 * size)
 
 
+def equilibrium_at(
+    model: Model, x: np.ndarray, dimension: int = 0, linear: Linearisation | None = None
+) -> Equilibrium:
+    """Classify a state that is known to be an equilibrium."""
+    if linear is None:
+        linear = Linearisation(*map(np.asarray, linearise_any(model, x)))
+    found = spectrum(x, linear, float(jnp.finfo(jnp.result_type(float)).eps))
+    values = found.values
+    if dimension:
+        values[np.argsort(np.abs(values))[:dimension]] = 0
+    real = values.real
+    stability = "unstable" if (real > 0).any() else "stable" if (real < 0).all() else "undecided"
+    rates = {model.species[i]: rate for i, rate in found.invasion_rates.items()}
+    result = Equilibrium(
+        model, x, values, found.jacobian, kind_of(values), stability, rates, dimension
+    )
+    if result.kind == "centre" and result._is_weak_focus():
+        return dataclasses.replace(result, kind="non-hyperbolic")
+    return result
+
+
 @eqx.filter_jit
 def _shifts(model: Model, x: Array, selection: Selection) -> ByName:
     return selection.differentiate(
@@ -194,4 +206,6 @@ def _eigenvalue_shifts(
         return jnp.stack([value.real, value.imag]), None
 
     parts = selection.differentiate(eigenvalue, model.parameters, reverse=True)[0]
-    return dataclasses.replace(parts, arrays=tuple(part[0] + 1j * part[1] for part in parts.arrays))
+    return dataclasses.replace(
+        parts, _arrays=tuple(part[0] + 1j * part[1] for part in parts._arrays)
+    )

@@ -78,7 +78,7 @@ def find_cycle(
             raise ComputationError(
                 f"No cycle was found: {reason}. With throw=False this is a status."
             ) from None
-        return (ForcedCycle if forced else Cycle).missing(model.species, str(reason))
+        return (ForcedCycle if forced else Cycle)._missing(model.species, str(reason))
 
 
 def _number(value: Any, name: str, constraint: str) -> float | None:
@@ -103,7 +103,7 @@ def _autonomous_cycle(
         orbit = found
 
     shape = resolved_outline(plain, orbit.nodes, near.present, orbit.period, options)
-    cycle = Cycle.of(model.species, orbit.period, shape, orbit.multipliers, orbit.isolated)
+    cycle = Cycle._of(model.species, orbit.period, shape, orbit.multipliers, orbit.isolated)
     if not is_traced(given):
         return cycle
     times = np.array(orbit.period), np.array(near.elapsed)

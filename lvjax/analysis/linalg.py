@@ -52,3 +52,25 @@ def eigvals(matrix: Float[Array, "n n"]) -> Complex[Array, " n"]:
 def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     values, vectors = eig(primals[0])
     return values, jnp.sum(_inverse(vectors).T * (tangents[0] @ vectors), axis=0)
+
+
+@one_at_a_time
+def _gram_schmidt(matrix: Array) -> tuple[Array, Array]:
+    triangle = jnp.linalg.qr(matrix, mode="r")
+    # Dividing by R, unlike forming Q, keeps a tiny row to its own relative precision.
+    return lax.linalg.triangular_solve(triangle, matrix), triangle
+
+
+@jax.custom_jvp
+def qr(matrix: Float[Array, "n k"]) -> tuple[Float[Array, "n k"], Float[Array, "k k"]]:
+    """Orthonormal columns and their upper triangle, with first derivatives."""
+    return _gram_schmidt(matrix)
+
+
+@qr.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple:
+    basis, triangle = _gram_schmidt(primals[0])
+    change = tangents[0] @ _inverse(triangle)
+    inside = basis.T @ change
+    upper = jnp.triu(inside) + jnp.tril(inside, -1).T
+    return (basis, triangle), (change - basis @ upper, upper @ triangle)

@@ -52,7 +52,7 @@ def newton(
     def iterate(root: Root) -> Root:
         residual, jacobian, extras = linearise(root.z)
         step = (
-            shortest_solution(jacobian, residual) if singular else linalg.solve(jacobian, residual)
+            _shortest_solution(jacobian, residual) if singular else linalg.solve(jacobian, residual)
         )
         size = jnp.abs(step).max()
         moved = root.z - step * jnp.minimum(1, longest / size)
@@ -88,7 +88,7 @@ def implicit(residual: Callable[[Vector], Vector], root: Vector) -> Vector:
 
 
 @linalg.one_at_a_time
-def shortest_solution(matrix: Matrix, target: Vector) -> Vector:
+def _shortest_solution(matrix: Matrix, target: Vector) -> Vector:
     """The least-squares solution of least length, with each equation weighed alike."""
     weights = jnp.abs(matrix).max(axis=1) + jnp.abs(target)
     weights = 1 / jnp.where(weights > 0, weights, 1)

@@ -60,13 +60,13 @@ class Sensitivity(ByName):
         index = pd.MultiIndex.from_product(
             [np.asarray(self.ts), self.species], names=["time", "species"]
         )
-        return pd.DataFrame({name: array.ravel() for name, array in self.entries().items()}, index)
+        return pd.DataFrame({name: array.ravel() for name, array in self._entries().items()}, index)
 
     def __repr__(self) -> str:
         kind = "Elasticities" if self.relative else "Derivatives"
         if concrete(self.solution.xs) is None or self.solution.xs.ndim > 2:
             return f"{kind} in {', '.join(self.names)}"
-        rows = [(name, *array[-1, :8].tolist()) for name, array in self.entries().items()]
+        rows = [(name, *array[-1, :8].tolist()) for name, array in self._entries().items()]
         table = format_table(["in", *self.species[:8]], rows[:30])
         return f"{kind} at the last of {len(self.ts)} times, t = {self.ts[-1]:g}\n{table}"
 
@@ -148,5 +148,5 @@ def _sensitivity(
     values = model.parameters | {START: x0}
     found, solution = selection.differentiate(trajectory, values, relative=relative)
     defined = jnp.isfinite(solution.log_xs if relative else solution.xs)
-    arrays = tuple(jnp.where(defined.T, array.T, jnp.nan).T for array in found.arrays)
-    return Sensitivity(arrays, found.names, found.shapes, found.species, solution, relative)
+    arrays = tuple(jnp.where(defined.T, array.T, jnp.nan).T for array in found._arrays)
+    return Sensitivity(arrays, found.names, found._shapes, found.species, solution, relative)

@@ -23,7 +23,7 @@ from lvjax.bifurcation.equilibrium_branch import (
     critical_pair,
 )
 from lvjax.bifurcation.path import Path, places_at, with_events
-from lvjax.bifurcation.point import Point
+from lvjax.bifurcation.point import Point, is_found
 from lvjax.bifurcation.results import CycleBranch
 from lvjax.errors import ComputationError, InputError
 from lvjax.integrate.options import check_scalar
@@ -41,7 +41,7 @@ def cycle_branch(point: Point, span: Any, *, max_step: float = MAX_STEP) -> Cycl
         point: From `find_hopf`, `equilibrium_branch` or `diagram`.
         span: The two ends of the range of the point's parameter.
     """
-    if not isinstance(point, Point) or point.kind != "hopf" or np.ndim(point.value) or not point.ok:
+    if not is_found(point, "hopf"):
         raise InputError("cycle_branch needs one Hopf point that was found.")
     control = checked_control(point.model, point.varied[0], span, "cycle_branch")
     if not 0 <= control.coordinate(float(point.value)) <= 1:
@@ -253,5 +253,5 @@ def _cycles_at(path: Path, curve: CycleCurve, value: float) -> list[Cycle]:
         sample = path.at(place)
         period = float(curve.period(sample.z))
         shape = resolved_outline(model, curve.nodes(sample.z), curve.present, period, curve.options)
-        cycles.append(Cycle.of(model.species, period, shape, other_multipliers(sample.info), True))
+        cycles.append(Cycle._of(model.species, period, shape, other_multipliers(sample.info), True))
     return cycles

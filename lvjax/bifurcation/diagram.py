@@ -2,7 +2,7 @@
 
 import itertools
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,13 +24,12 @@ from lvjax.bifurcation.equilibrium_branch import (
 from lvjax.bifurcation.equilibrium_curve import Face, closed_species
 from lvjax.bifurcation.point import Point
 from lvjax.bifurcation.results import CycleBranch, Diagram
-from lvjax.errors import InputError
+from lvjax.errors import InputError, whole_number
 from lvjax.models.model import Model
+from lvjax.progress import Progress, reporting
 
 MAX_DIAGRAM_SPECIES = 8
 MAX_BRANCHES = 2000
-
-Progress = Callable[[str, int, int], None]
 
 
 def diagram(
@@ -41,7 +40,7 @@ def diagram(
     cycles: bool = True,
     samples: int = 25,
     max_step: float = MAX_STEP,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
 ) -> Diagram:
     """Every branch of non-negative equilibria over a range, and the cycles from each Hopf point.
 
@@ -52,7 +51,7 @@ def diagram(
         samples: At how many values equilibria are sought afresh. A closed branch that lies
             wholly between two of them, and touches no other, is missed.
         max_step: The longest step, as a share of the range or of eight e-folds of abundance.
-        progress: Called with a stage's name, the work done and its amount.
+        progress: True for a bar, or a function of a stage's name, the work done and its amount.
     """
     control, step = checked_control(model, parameter, span, "diagram"), checked_step(max_step)
     if len(model.species) > MAX_DIAGRAM_SPECIES:
@@ -60,10 +59,14 @@ def diagram(
             f"diagram covers all 2^n faces, for up to {MAX_DIAGRAM_SPECIES} species; this model "
             f"has {len(model.species)}. Follow one equilibrium with equilibrium_branch."
         )
-    if isinstance(samples, bool) or not isinstance(samples, int) or not 2 <= samples <= 10_000:
-        raise InputError(f"samples must be a whole number from 2 to 10,000; got {samples!r}.")
-    report = progress or (lambda stage, done, total: None)
+    samples = whole_number(samples, "samples", 2, 10_000)
+    with reporting(progress) as report:
+        return _diagram(model, control, samples, step, cycles, report)
 
+
+def _diagram(
+    model: Model, control: Control, samples: int, step: float, cycles: bool, report: Progress
+) -> Diagram:
     roots = list(_sampled_equilibria(model, control, samples, report))
     traced, notes = _equilibrium_branches(model, control, roots, step, report)
     branches = sorted(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from lvjax.analysis.equilibrium import Equilibrium
+from lvjax.analysis.equilibrium import Equilibrium, equilibrium_at
 from lvjax.analysis.normal_form import first_lyapunov
 from lvjax.analysis.units import natural_units
 from lvjax.bifurcation.arclength import Sample, Stop
@@ -121,19 +121,22 @@ def trace_branch(
     if any(all(map(other.passes_through, middle)) for other in known):
         return None
     lost: list[Sample] = []
-    events = find_events(path, lost)
-    inner = [(e.place, e.sample) for e in events if 0 < e.place < len(path) - 1]
-    samples, marked = with_events(path.samples, inner)
+    dynamics = path.samples.info.dynamics
+    within, outside = (eigenvalues(dynamics, part) for part in (face.present, ~face.present))
+    events = find_events(path, lost, within)
+
+    def with_spectrum(sample: Sample) -> Sample:
+        parts = [eigenvalues(sample.info.dynamics, part) for part in (face.present, ~face.present)]
+        return sample._replace(info=np.hstack(parts))
+
+    inner = [(e.place, with_spectrum(e.sample)) for e in events if 0 < e.place < len(path) - 1]
+    samples, marked = with_events(path.samples._replace(info=np.hstack([within, outside])), inner)
     marked[0] |= any(e.place == 0 for e in events)
     marked[-1] |= any(e.place == len(path) - 1 for e in events)
 
-    values = -np.sort(
-        -np.hstack(
-            [eigenvalues(samples.info.dynamics, part) for part in (face.present, ~face.present)]
-        )
-    )
+    values = -np.sort(-samples.info)
     leading = values[:, 0].real
-    critical = marked & (np.abs(leading) < 1e-6 * np.abs(samples.info.dynamics).max())
+    critical = marked & (np.abs(leading) < 1e-6 * np.abs(dynamics).max())
     stability = np.select(
         [critical | (leading == 0), leading < 0], ["neutral", "stable"], "unstable"
     )
@@ -213,4 +216,4 @@ def _equilibria_at(path: Path, curve: EquilibriumCurve, value: float) -> list[Eq
     states = [
         np.maximum(curve.face.abundance(path.at(place).z[:-1]), 0) for place in places_at(path, u)
     ]
-    return [Equilibrium.at(model, x) for x in states]
+    return [equilibrium_at(model, x) for x in states]

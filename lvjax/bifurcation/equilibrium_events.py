@@ -46,8 +46,11 @@ def eigenvalues(dynamics: np.ndarray, species: np.ndarray) -> Complex[np.ndarray
     return -np.sort(-values, axis=-1)
 
 
-def find_events(path: Path, lost: list[Sample]) -> list[Event]:
-    """Every bifurcation that the path shows, in order. Those that fail to converge go to `lost`."""
+def find_events(path: Path, lost: list[Sample], spectra: np.ndarray | None = None) -> list[Event]:
+    """Every bifurcation that the path shows, in order. Those that fail to converge go to `lost`.
+
+    `spectra` are the `eigenvalues` of the present species at each sample, if they are known.
+    """
     curve: EquilibriumCurve = path.curve  # type: ignore[assignment]
     failures: list[Sample] = []
     crossings = [*_interior_crossings(path, failures), *_invasions(path, curve.face, failures)]
@@ -67,21 +70,24 @@ def find_events(path: Path, lost: list[Sample]) -> list[Event]:
     events = [
         *crossings,
         *filter(lambda e: apart(e.sample), folds),
-        *_hopfs(path, curve.face, failures),
+        *_hopfs(path, curve.face, failures, spectra),
     ]
     lost += filter(apart, failures)
     return sorted([*events, *_exits(path, curve.face)], key=lambda event: event.place)
 
 
-def _hopfs(path: Path, face: Face, lost: list[Sample]) -> Iterator[Event]:
+def _hopfs(
+    path: Path, face: Face, lost: list[Sample], spectra: np.ndarray | None
+) -> Iterator[Event]:
     """Each real part is its own test function, so a neutral saddle never comes up."""
     if face.present.sum() < 2:
         return
 
     def real_parts(sample: Sample) -> np.ndarray:
-        values = eigenvalues(sample.info.dynamics, face.present)
-        if values.ndim == 1:
-            return values.real
+        dynamics = sample.info.dynamics
+        if dynamics.ndim == 2:
+            return eigenvalues(dynamics, face.present).real
+        values = eigenvalues(dynamics, face.present) if spectra is None else spectra
         # Where eigenvalues are real all around, their zeros are the other tests' business.
         turning = values.imag != 0
         suspicious = (values.real[:-1] * values.real[1:] < 0).sum(axis=1) > 1

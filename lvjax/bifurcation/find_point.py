@@ -15,7 +15,7 @@ from jaxtyping import Array, Int
 
 from lvjax.analysis import linalg
 from lvjax.analysis.faces import inflow_to_absent
-from lvjax.analysis.newton import by_autodiff, newton, shortest_solution
+from lvjax.analysis.newton import by_autodiff, newton
 from lvjax.bifurcation.arclength import Vector
 from lvjax.bifurcation.control import Drift, scalar_address
 from lvjax.bifurcation.defining import Defining, block_eigenvalues, least_damped_pair
@@ -209,9 +209,7 @@ def _walk(start: _Walk, way: Array, residual: Callable, stand: Callable) -> _Wal
             jnp.where(way == 0, walk.test * walk.slope, -way), memory
         )
         y = walk.y + update * walk.tangent
-        y = lax.fori_loop(
-            0, 2, lambda _, y: y - shortest_solution(*by_autodiff(residual)(y)[1::-1]), y
-        )
+        y = newton(by_autodiff(residual), y, iterations=2, longest=jnp.inf, singular=True).z
         new = stand(y, walk.tangent)
         sound = jnp.isfinite(new.test + new.slope)
         new = jax.tree.map(lambda a, b: jnp.where(sound, a, b), new, walk)

@@ -25,7 +25,7 @@ from lvjax.bifurcation.equilibrium_branch import (
 )
 from lvjax.bifurcation.equilibrium_curve import Face, closed_species
 from lvjax.bifurcation.path import Path, with_events
-from lvjax.bifurcation.point import Point, format_points
+from lvjax.bifurcation.point import Point, format_points, is_found
 from lvjax.errors import ComputationError, InputError
 from lvjax.models.arrays import AnyArray
 from lvjax.models.model import Model
@@ -130,12 +130,7 @@ def follow(
         span: The two ends of the second parameter's range, around the model's own value.
     """
     control = checked_control(model, parameter, span, "follow")
-    if (
-        not isinstance(point, Point)
-        or point.kind not in ("fold", "hopf")
-        or np.ndim(point.value)
-        or not point.ok
-    ):
+    if not is_found(point, "fold", "hopf"):
         raise InputError("follow needs one fold or Hopf point that was found.")
     address = scalar_address(model, point.varied[0])
     if address == control.address:

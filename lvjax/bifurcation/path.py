@@ -10,6 +10,7 @@ import numpy as np
 import scipy.optimize
 from jaxtyping import Float
 
+from lvjax.analysis.hermite import hermite
 from lvjax.bifurcation.arclength import CAPACITY, Curve, Limits, Sample, Stop, advance
 
 MAX_POINTS = 20 * CAPACITY
@@ -74,10 +75,8 @@ class Path:
         z, tangent = self.samples.z, self.samples.tangent
         i = np.clip(np.floor(places).astype(int), 0, max(len(self) - 2, 0))
         j, u = np.minimum(i + 1, len(self) - 1), np.asarray(places - i)[..., None]
-        chord = z[j] - z[i]
-        length = np.linalg.norm(chord, axis=-1, keepdims=True)
-        swing = (1 - u) * (length * tangent[i] - chord) - u * (length * tangent[j] - chord)
-        return z[i] + u * chord + u * (1 - u) * swing
+        length = np.linalg.norm(z[j] - z[i], axis=-1, keepdims=True)
+        return hermite(z[i], z[j], length * tangent[i], length * tangent[j], u)
 
     def at(self, place: float) -> Sample:
         """The exact point at a place."""

@@ -1,10 +1,12 @@
 """A bifurcation point."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -54,10 +56,22 @@ class Point(eqx.Module):
         words = {-1: "supercritical", 0: "degenerate", 1: "subcritical"}
         return f"{words[int(np.sign(self.lyapunov_coefficient))]} hopf"
 
+    def to_pandas(self) -> "pd.DataFrame":
+        """One row; after `vmap`, one for each member."""
+        members = np.ndindex(np.shape(self.value))
+        points = [jax.tree.map(functools.partial(_member, index), self) for index in members]
+        return points_to_pandas(points, self.varied, self.model.species)
+
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.value):
             return f"Point({self.kind} in {', '.join(self.varied)}, shape {np.shape(self.value)})"
         return format_points([self])
+
+
+def is_found(point: Any, *kinds: str) -> bool:
+    """Whether `point` is a single point, of one of these kinds, that was found."""
+    single = isinstance(point, Point) and not np.ndim(point.value)
+    return single and point.kind in kinds and bool(point.ok)
 
 
 def format_points(points: Sequence[Point]) -> str:
@@ -94,3 +108,7 @@ def points_to_pandas(
         for p in points
     ]
     return pd.DataFrame(rows, columns=["kind", *varied, *species, *numbers])
+
+
+def _member(index: tuple[int, ...], leaf: Any) -> Any:
+    return np.asarray(leaf)[index] if np.ndim(leaf) else leaf

@@ -10,10 +10,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from lvjax.analysis.uncertain import Estimate
 from lvjax.bifurcation.control import Drift, same_values, scalar_address, with_value
 from lvjax.bifurcation.defining import Defining
 from lvjax.bifurcation.equilibrium_curve import Face
-from lvjax.bifurcation.point import Point
+from lvjax.bifurcation.point import Point, is_found
 from lvjax.display import format_table
 from lvjax.errors import ComputationError, InputError
 from lvjax.models.arrays import AnyArray
@@ -84,50 +85,42 @@ def threshold_interval(
         point: A point of `fit.model`, from `find_hopf`, `find_fold` or `diagram`.
         series: Whose model the point belongs to, where series differ.
     """
-    fit = getattr(source, "fit", source)
-    if not hasattr(fit, "covariance") or not fit.ok:
+    samples = getattr(source, "samples", None)
+    fit = source if samples is None else getattr(source, "fit", None)
+    if not isinstance(fit, Estimate) or not fit.ok:
         raise InputError(
             "threshold_interval needs a fit that converged, or a bootstrap or posterior of one."
         )
-    if (
-        not isinstance(point, Point)
-        or point.kind not in ("hopf", "fold", "branch")
-        or np.ndim(point.value)
-        or not point.ok
-        or len(point.varied) > 1
-    ):
+    if not is_found(point, "hopf", "fold", "branch"):
         raise InputError(
             "threshold_interval needs one Hopf, fold or branch point, in one parameter."
         )
-    position, unknowns = fit._position(series), fit._design.problem.unknowns
-    model, half_width = fit.models[position], fit._quantile(level)
+    known = fit._uncertain_model(series, level, samples)
+    model, row, places, half_width = known.model, known.row, known.places, known.half_width
     address, value = scalar_address(model, point.varied[0]), float(point.value)
     there = with_value(model, address, np.float64(value))
     if not same_values(there, point.model):
         raise InputError("The point was not found in the fitted model: use fit.model.")
     x, column = np.asarray(point.x), int(Layout(model).locate(str(address)))
-    row = unknowns.rows(fit.estimates)[position]
 
     # The derivatives of the threshold and of the margin in each estimate.
-    places = unknowns.index[position][:, None] == np.arange(len(unknowns))
     slopes = np.asarray(_slope(there, x, row, address, point.kind)) @ places
     slopes = np.stack([slopes, slopes - places[column]])
     if not np.isfinite(slopes).all():
         raise ComputationError(
             "The point is degenerate, so it does not move smoothly with the parameters."
         )
-    errors = np.sqrt(np.sum(slopes @ fit.covariance * slopes, axis=1))
-    relative = np.abs(slopes * fit.estimates)
+    errors = np.sqrt(np.sum(slopes @ known.covariance * slopes, axis=1))
+    relative = np.abs(slopes * known.estimates)
     errors[
-        (relative[:, fit.undetermined] > 1e-6 * relative.max(axis=1, keepdims=True)).any(axis=1)
+        (relative[:, known.undetermined] > 1e-6 * relative.max(axis=1, keepdims=True)).any(axis=1)
     ] = np.inf
     margin, missing = value - row[column], 0.0
     ends = np.array([value, margin])[:, None] + half_width * errors[:, None] * np.array([-1, 1])
     if model.parameter_specs[address.name].constraint != "real" and value > 0:
         ends[0] = value * np.exp((ends[0] - value) / value)
 
-    if source is not fit:
-        rows = unknowns.rows(source.samples[list(fit.names)].to_numpy())[:, position]
+    if (rows := known.draws) is not None:
         found = np.asarray(_in_draws(there, x, row, rows, address, point.kind))
         draws, missing = np.stack([found, found - rows[:, column]]), float(np.isnan(found).mean())
         if missing > 0.5:

@@ -2,12 +2,9 @@
 
 import contextlib
 import sys
-from collections.abc import Callable, Iterator
 
 from lvjax.errors import InputError
-
-Progress = Callable[[str, int, int], None]
-"""Called with the stage, the steps done and the steps in all; 0 in all where that is unknown."""
+from lvjax.progress import Progress, bar
 
 
 class OutputClosed(Exception):
@@ -36,35 +33,11 @@ def on_terminal(stream: object) -> bool:
     return bool(getattr(stream, "isatty", bool)())
 
 
-@contextlib.contextmanager
-def progress_display() -> Iterator[Progress]:
+def progress_display() -> contextlib.AbstractContextManager[Progress]:
     """A bar on a terminal; elsewhere plain lines, at most five a stage."""
-    if not on_terminal(sys.stderr):
-        yield _plain_lines()
-        return
-
-    from rich import progress as bars
-    from rich.console import Console
-
-    with bars.Progress(
-        bars.SpinnerColumn(),
-        bars.TextColumn("{task.description}", markup=False),
-        bars.BarColumn(),
-        bars.TaskProgressColumn(),
-        bars.TimeElapsedColumn(),
-        console=Console(stderr=True),
-        transient=True,
-        redirect_stdout=False,
-    ) as display:
-
-        def update(stage: str, done: int, total: int) -> None:
-            if display.tasks and display.tasks[0].description != stage:
-                display.remove_task(display.task_ids[0])
-            if not display.tasks:
-                display.add_task(stage, total=None)
-            display.update(display.task_ids[0], completed=done, total=total or None)
-
-        yield update
+    if on_terminal(sys.stderr):
+        return bar(transient=True)
+    return contextlib.nullcontext(_plain_lines())
 
 
 def _plain_lines() -> Progress:

@@ -7,21 +7,30 @@ import numpy as np
 
 from lvjax.data.dates import holds_dates, parse_dates
 from lvjax.data.grouping import check_not_merged, labels_of, split_series
+from lvjax.data.header import MAX_COLUMNS
 from lvjax.data.names import find_name, without_unit
 from lvjax.data.numbers import is_missing, missing_cells, parse_numbers
 from lvjax.data.options import NOTHING, Options, option
-from lvjax.data.report import Report, listing
+from lvjax.data.report import Report
 from lvjax.data.roles import Roles, with_placeholders
 from lvjax.data.series import Series
 from lvjax.data.table import Column, check_size
+from lvjax.display import listing
 from lvjax.errors import InputError
 
 
 @dataclasses.dataclass
 class _Levels:
-    """The names in a long table's species column, by their use; -1 for an unobserved species."""
+    """The names in a long table's species column, by their use.
+
+    Attributes:
+        of_sample: The number of each sample's name.
+        place: For each such number, its column among the `count` that are used; else `count`.
+        species: With `inputs`, the column of each; -1 for an unobserved species.
+    """
 
     of_sample: np.ndarray
+    place: np.ndarray
     count: int
     species: dict[str, int]
     inputs: dict[str, int]
@@ -130,7 +139,12 @@ def _find_levels(column: Column, roles: Roles, options: Options, report: Report)
         if not used[i]:
             report.leave_out(label, "not among the species asked for")
     of_sample = np.array([position[label] for label in labels])
-    return _Levels(of_sample, len(known), dict(zip(called, found, strict=True)), inputs)
+    if len(used) > MAX_COLUMNS:
+        raise InputError(f"The table has {len(used):,} variables; the limit is {MAX_COLUMNS:,}.")
+    place = np.full(len(known), len(used))
+    place[list(used)] = range(len(used))
+    species = {name: -1 if i < 0 else int(place[i]) for name, i in zip(called, found, strict=True)}
+    return _Levels(of_sample, place, len(used), species, {n: place[i] for n, i in inputs.items()})
 
 
 def _long(
@@ -148,12 +162,12 @@ def _long(
     row, ts = np.array([rows[slot] for slot in slots]), np.array([time for time, _ in rows])
     check_size(len(rows) * levels.count)
 
-    # The spare last column stands for the species that were not observed.
-    values = np.full((len(rows), levels.count + 1), np.nan)
-    values[row, level] = numbers[roles.values][samples]
+    # One spare column takes the names that are not used; the last stands for unobserved species.
+    values, place = np.full((len(rows), levels.count + 2), np.nan), levels.place[level]
+    values[row, place] = numbers[roles.values][samples]
     weights = np.ones_like(values)
     if roles.weights is not None:
-        weights[row, level] = np.nan_to_num(numbers[roles.weights][samples])
+        weights[row, place] = np.nan_to_num(numbers[roles.weights][samples])
     inputs = {name: values[:, i] for name, i in levels.inputs.items()}
     for name, column in roles.inputs.items():
         inputs[name] = np.empty(len(rows))

@@ -1,10 +1,10 @@
 """What a column's name says about it, and finding a name as a user typed it."""
 
 import re
-import unicodedata
 from collections.abc import Sequence
 
-from lvjax.data.report import listing
+from lvjax.data.table import normalised
+from lvjax.display import listing
 from lvjax.errors import InputError, unknown_name
 
 _UNIT = re.compile(r"(?<=.)[(\[\uff08][^(\[\uff08]*[)\]\uff09]$")
@@ -39,7 +39,7 @@ def without_unit(name: str) -> str:
 
 def fold(name: str) -> str:
     """A name without letter case, and with spaces for underscores and dots."""
-    spaced = re.sub(r"[_.]", " ", unicodedata.normalize("NFKC", name).casefold())
+    spaced = re.sub(r"[_.]", " ", normalised("NFKC", name).casefold())
     return " ".join(spaced.split())
 
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from lvjax.data.dates import looks_like_date
 from lvjax.data.options import Options, option
-from lvjax.data.report import Report, listing
+from lvjax.data.report import Report
 from lvjax.data.table import Cell, Column, as_text
+from lvjax.display import listing
 
 _MARKS = ("", "-", "--", "\u2013", "\u2014", ".", "?")
 _WORDS = ("na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "none", "missing")

@@ -1,8 +1,6 @@
 """The sentences that say how a table was read."""
 
-from collections.abc import Iterable
-
-_LISTED = 12
+from lvjax.display import listing
 
 
 class Report:
@@ -23,10 +21,3 @@ class Report:
     def notes(self) -> tuple[str, ...]:
         left_out = [f"Left out {listing(things)}: {why}." for why, things in self._left_out.items()]
         return (*self._sentences, *left_out)
-
-
-def listing(names: Iterable[str]) -> str:
-    """Names between commas, cut short."""
-    every = list(names)
-    more = f" and {len(every) - _LISTED:,} more" if len(every) > _LISTED else ""
-    return ", ".join(name[:60] for name in every[:_LISTED]) + more

@@ -1,5 +1,6 @@
 """Which column is the time, which tells series apart, and which are species."""
 
+import collections
 import dataclasses
 import functools
 from collections.abc import Sequence
@@ -10,8 +11,9 @@ from lvjax.data import names
 from lvjax.data.dates import holds_dates
 from lvjax.data.numbers import is_missing, is_number, missing_cells, roughly
 from lvjax.data.options import NOTHING, Options, option
-from lvjax.data.report import Report, listing
+from lvjax.data.report import Report
 from lvjax.data.table import Cell, Column, as_text
+from lvjax.display import listing
 from lvjax.errors import InputError
 
 
@@ -170,7 +172,9 @@ class RoleFinder:
 
     def _may_be_time(self, column: Column) -> bool:
         """For a name such as "T cells" or "day length": whether the values mostly rise."""
-        if names.words_of(column.name) == ["t"] and column is self._free()[0]:
+        if names.words_of(column.name) == ["t"] and column is next(
+            other for other in self.columns if other not in self.uses
+        ):
             return True
         return holds_dates(column) or np.mean([*(np.diff(self.numbers(column)) >= 0), 1]) > 0.9
 
@@ -312,7 +316,7 @@ class RoleFinder:
                 called = [column.name for column in columns]
         species = dict(zip(called, chosen, strict=True))
         if len(species) < len(called):
-            twice = next(name for name in species if called.count(name) > 1)
+            twice = next(name for name, count in collections.Counter(called).items() if count > 1)
             raise InputError(
                 f"More than one column is called {twice!r}. Rename them; replicates go in rows "
                 "with the same time."

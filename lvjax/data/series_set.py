@@ -4,9 +4,8 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, overload
 
 from lvjax.data.names import find_name
-from lvjax.data.report import listing
 from lvjax.data.series import Series
-from lvjax.display import format_table
+from lvjax.display import format_table, listing
 from lvjax.errors import InputError
 
 if TYPE_CHECKING:

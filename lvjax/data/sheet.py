@@ -7,18 +7,23 @@ import math
 import numbers
 import re
 import warnings
-import zipfile
 from decimal import Decimal
 from typing import Any
 
+from lvjax.archives import Archive
 from lvjax.data.names import find_name
 from lvjax.data.numbers import is_value
 from lvjax.data.options import option
-from lvjax.data.report import Report, listing
-from lvjax.data.table import Cell, Grid, as_text, check_size
+from lvjax.data.report import Report
+from lvjax.data.table import Cell, Grid, as_text, check_lengths, check_size
+from lvjax.display import listing
 from lvjax.errors import InputError
 
 MAX_UNPACKED_BYTES = 100_000_000
+MAX_XML_ELEMENTS = 10_000_000
+MAX_SHEETS = 1_000
+MAX_ROWS = 1_048_576
+"""The most that a spreadsheet has."""
 ZIP_MAGIC = b"PK\x03\x04"
 
 
@@ -32,19 +37,14 @@ def read_workbook(raw: bytes, sheet: str | None, report: Report) -> Grid:
     except (InputError, MemoryError):
         raise
     except Exception as error:
+        if isinstance(error.__cause__, InputError):
+            raise error.__cause__ from None
         # openpyxl passes on whatever its zip and XML readers raise.
         raise InputError(f"The file is not a readable xlsx workbook ({error!s:.100}).") from None
 
 
 def _read_workbook(raw: bytes, sheet: str | None, report: Report) -> Grid:
-    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        if sum(part.file_size for part in archive.infolist()) > MAX_UNPACKED_BYTES:
-            raise InputError(f"The workbook unpacks to more than {MAX_UNPACKED_BYTES:,} bytes.")
-        has_formulas = any(
-            re.search(rb"<(\w+:)?f[ >]", archive.read(name))
-            for name in archive.namelist()
-            if "worksheets/" in name
-        )
+    has_formulas = _inspect(raw)
     with _open(raw, data_only=True) as book:
         pages = book.worksheets
         if sheet is not None:
@@ -58,10 +58,18 @@ def _read_workbook(raw: bytes, sheet: str | None, report: Report) -> Grid:
         page = tables[0]
         if len(book.worksheets) > 1:
             report.say(f"Read sheet {page.title}, one of {len(book.worksheets)}.")
-        grid, cells = Grid([], [], "row"), 0
+        grid, cells, characters = Grid([], [], "row"), 0, 0
         page.reset_dimensions()
         for number, values in enumerate(page.iter_rows(values_only=True), start=1):
-            check_size(cells := cells + max(len(values), 1))
+            if number > MAX_ROWS:
+                raise InputError(f"The sheet has more than {MAX_ROWS:,} rows.")
+            if not values:
+                continue
+            check_size(cells := cells + len(values))
+            # One stored text may stand in any number of cells.
+            characters += check_lengths(values, f"row {number}")
+            if characters > MAX_UNPACKED_BYTES:
+                raise InputError(f"The sheet has more than {MAX_UNPACKED_BYTES:,} characters.")
             row = list(map(_cell, values))
             if row.count("") < len(row):
                 grid.rows.append(row)
@@ -71,17 +79,48 @@ def _read_workbook(raw: bytes, sheet: str | None, report: Report) -> Grid:
     return grid
 
 
-def _open(raw: bytes, *, data_only: bool) -> Any:
-    import openpyxl
+def _inspect(raw: bytes) -> bool:
+    """Refuse what would take long to parse. Returns whether some sheet has formulas."""
+    has_formulas = False
+    with Archive(io.BytesIO(raw)) as archive:
+        if archive.size > MAX_UNPACKED_BYTES:
+            raise InputError(f"The workbook unpacks to more than {MAX_UNPACKED_BYTES:,} bytes.")
+        tags = 0
+        for entry in archive.infolist():
+            # Without its zero bytes, UTF-16 shows the same marks as UTF-8.
+            part = archive.read(entry).replace(b"\0", b"")
+            # Entities can make a short part a very long one.
+            if b"<!ENTITY" in part:
+                raise InputError("The workbook defines XML entities, which no spreadsheet does.")
+            tags += part.count(b"<") - part.count(b"</")
+            if tags > MAX_XML_ELEMENTS:
+                raise InputError(f"The workbook has more than {MAX_XML_ELEMENTS:,} XML elements.")
+            if "worksheets/" in entry.filename:
+                check_size(sum(map(part.count, (b"<c ", b"<c>", b"<c/"))))
+                has_formulas = has_formulas or bool(re.search(rb"<(\w+:)?f[ >]", part))
+    return has_formulas
 
-    book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=data_only)
-    return contextlib.closing(book)
+
+def _open(raw: bytes, *, data_only: bool) -> Any:
+    from openpyxl.reader.excel import ExcelReader
+
+    reader = ExcelReader(io.BytesIO(raw), read_only=True, data_only=data_only, keep_links=False)
+    reader.archive = Archive(io.BytesIO(raw))
+    # openpyxl prints some complaints before it raises them.
+    with contextlib.redirect_stdout(io.StringIO()):
+        reader.read()
+    if len(reader.wb.worksheets) > MAX_SHEETS:
+        raise InputError(f"The workbook has more than {MAX_SHEETS:,} sheets.")
+    return contextlib.closing(reader.wb)
 
 
 def _holds_numbers(page: Any) -> bool:
+    def is_short_value(value: Any) -> bool:
+        return len(str(value)) < 100 and is_value(_cell(value))
+
     page.reset_dimensions()
     rows = page.iter_rows(max_row=200, max_col=200, values_only=True)
-    return sum(sum(is_value(_cell(v)) for v in row if v is not None) > 1 for row in rows) > 1
+    return sum(sum(is_short_value(v) for v in row if v is not None) > 1 for row in rows) > 1
 
 
 def _check_formulas(raw: bytes, page: Any) -> None:
@@ -122,7 +161,10 @@ def _cell(value: Any) -> Cell:
     if isinstance(value, str):
         return value.strip()
     if isinstance(value, float | int | numbers.Real | Decimal):
-        return "" if math.isnan(value) else float(value)
+        try:
+            return "" if math.isnan(value) else float(value)
+        except OverflowError:
+            return math.inf
     if isinstance(value, datetime.timedelta):
         return f"PT{value.total_seconds():f}S"
     if hasattr(value, "start_time"):

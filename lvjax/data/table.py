@@ -2,11 +2,17 @@
 
 import dataclasses
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Literal
 
 from lvjax.errors import InputError
 
 MAX_CELLS = 5_000_000
+MAX_CELL_LENGTH = 32_767
+"""The most that a spreadsheet's cell holds."""
+
+# Sorting a run of accents takes quadratic time, and no real name is longer than this.
+_LONGEST_NORMALISED = 256
 
 Cell = str | float
 """Trimmed text, empty for a blank; or a number that the source stores as one."""
@@ -60,7 +66,21 @@ def as_text(cell: Cell) -> str:
 
 def as_name(cell: Cell) -> str:
     """The same, with single spaces and one spelling of each accent."""
-    return " ".join(unicodedata.normalize("NFC", as_text(cell)).split())
+    return " ".join(normalised("NFC", as_text(cell)).split())
+
+
+def normalised(form: Literal["NFC", "NFKC"], text: str) -> str:
+    return unicodedata.normalize(form, text) if len(text) <= _LONGEST_NORMALISED else text
+
+
+def check_lengths(cells: Iterable[object], place: str) -> int:
+    """The characters in a row of cells, if none has too many."""
+    lengths = [len(cell) for cell in cells if isinstance(cell, str)]
+    if max(lengths, default=0) > MAX_CELL_LENGTH:
+        raise InputError(
+            f"{place}: A cell has {max(lengths):,} characters; the limit is {MAX_CELL_LENGTH:,}."
+        )
+    return sum(lengths)
 
 
 def check_size(cells: int) -> None:

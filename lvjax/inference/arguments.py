@@ -15,6 +15,8 @@ from lvjax.models.layout import Layout
 from lvjax.models.model import Model
 from lvjax.models.parameters import START, Address, parse_address
 
+MAX_UNKNOWNS = 2000
+
 
 def template_of(model: Any, data: Sequence[Series], species: Any) -> Model:
     """The model itself, or a member of the family with as many species as the data suggest."""
@@ -37,6 +39,16 @@ def template_of(model: Any, data: Sequence[Series], species: Any) -> Model:
         effects = np.zeros((len(model.species), inputs))
         return DrivenGLV(r=model.r, A=model.A, B=effects, u=np.zeros(inputs), species=model.species)
     return model
+
+
+def check_model_size(model: Model) -> int:
+    """The number of parameter entries, if a fit without a penalty can take so many."""
+    entries = sum(np.size(value) for value in model.parameters.values())
+    if entries > MAX_UNKNOWNS:
+        raise InputError(
+            f"The model has {entries:,} parameters; fit takes at most {MAX_UNKNOWNS:,}."
+        )
+    return entries
 
 
 def driven_parameters(model: Model, data: Sequence[Series]) -> dict[str, str]:
@@ -99,7 +111,7 @@ def known_values(model: Model, free: Any, per_series: Any, bounds: Any) -> dict[
     for address in (*as_names(per_series), *(bounds or ())):
         if any(str(address).startswith(name) for name in known):
             released[layout.locate(address)] = True
-    held = {}
+    held: dict[str, Any] = {}
     for name in known:
         value, kept = np.asarray(model.parameters[name]), ~released[layout.columns[name]]
         entries = [()] if kept.all() else map(tuple, np.argwhere(kept).tolist())

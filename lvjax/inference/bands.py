@@ -7,8 +7,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Float
 
-from lvjax.errors import ComputationError, InputError
-from lvjax.inference.covariance import check_level
+from lvjax.errors import ComputationError, InputError, check_level, check_seed
 from lvjax.inference.predict import predict_rows
 from lvjax.inference.refitting import unbiased_noise
 from lvjax.inference.result import Fit
@@ -80,7 +79,7 @@ def bands(
     check_level(level)
     position, problem = fit._position(series), fit._design.problem
     centre = fit.predict(ts, series=position)
-    rng, noise = np.random.default_rng(seed), unbiased_noise(fit)
+    rng, noise = np.random.default_rng(check_seed(seed)), unbiased_noise(fit)
 
     def simulate(estimates: np.ndarray) -> Any:
         rows = problem.unknowns.rows(estimates)[:, position]

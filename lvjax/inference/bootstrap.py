@@ -9,14 +9,20 @@ from jaxtyping import Bool, Float
 
 from lvjax.data.series import Series
 from lvjax.display import format_table
-from lvjax.errors import ComputationError, InputError, unknown_name, whole_number
-from lvjax.inference.covariance import check_level
+from lvjax.errors import (
+    ComputationError,
+    InputError,
+    check_level,
+    check_seed,
+    unknown_name,
+    whole_number,
+)
 from lvjax.inference.levenberg import descend
 from lvjax.inference.problem import Variation
 from lvjax.inference.refitting import require_optimum, unbiased_noise
 from lvjax.inference.result import Fit
-from lvjax.inference.search import Progress
 from lvjax.integrate.options import check_result_size
+from lvjax.progress import Progress, reporting
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -104,7 +110,7 @@ def bootstrap(
     *,
     method: Literal["parametric", "residual"] = "parametric",
     seed: int = 0,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
 ) -> Bootstrap:
     """Refit many resampled data sets, each from the fit's own optimum.
 
@@ -119,9 +125,7 @@ def bootstrap(
     problem = fit._design.problem
     observations = problem.observations
     check_result_size(count, len(observations.values), observations.values[0].size)
-    drawn = _resample(
-        fit, count, method, np.random.default_rng(whole_number(seed, "seed", 0, 2**63))
-    )
+    drawn = _resample(fit, count, method, np.random.default_rng(check_seed(seed)))
 
     used, values, censored = observations.weights > 0, drawn, None
     if observations.censored is not None:
@@ -134,14 +138,16 @@ def bootstrap(
 
     size, parts = min(count, _CHUNK), []
     theta = np.tile(fit._theta, (size, 1))
-    for first in range(0, count, size):
-        # The last chunk wraps round, so that it has the shape that is already compiled.
-        picked = np.arange(first, first + size) % count
-        chunk = jax.tree.map(lambda leaf, picked=picked: leaf[picked], variation)
-        found = descend(problem, theta, chunk, np.array(200), np.array(1e-7))
-        parts.append(jax.device_get((found.theta, found.quadratic.details.rss, found.converged)))
-        if progress is not None:
-            progress("refitting", min(first + size, count), count)
+    with reporting(progress) as report:
+        for first in range(0, count, size):
+            # The last chunk wraps round, so that it has the shape that is already compiled.
+            picked = np.arange(first, first + size) % count
+            chunk = jax.tree.map(lambda leaf, picked=picked: leaf[picked], variation)
+            found = descend(problem, theta, chunk, np.array(200), np.array(1e-7))
+            parts.append(
+                jax.device_get((found.theta, found.quadratic.details.rss, found.converged))
+            )
+            report("refitting", min(first + size, count), count)
     thetas, rss, converged = (np.concatenate(part)[:count] for part in zip(*parts, strict=True))
     if converged.sum() < 2:
         raise ComputationError(

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Bool, Float
 
-from lvjax.errors import InputError
+from lvjax.display import listing
 from lvjax.inference.unknowns import Unknowns
 
 # A direction is flat where its curvature, beside the steepest, is lost in rounding.
@@ -66,9 +66,7 @@ def uncertainty(
     if len(warnings) > 8:
         warnings[8:] = [f"{len(warnings) - 8} more combinations are undetermined, or barely so."]
     if at_bound.any():
-        names = ", ".join(np.array(labels)[at_bound][:12]) + (
-            ", ..." if at_bound.sum() > 12 else ""
-        )
+        names = listing(np.array(labels)[at_bound])
         warnings.append(f"At a bound, where a standard error is only a rough guide: {names}.")
     undetermined = np.linalg.norm(directions[:, flat], axis=1) > 1e-3
     return Uncertainty(
@@ -104,8 +102,3 @@ def _combination(labels: Sequence[str], direction: np.ndarray, relative: np.ndar
         f"{name} by {power:+.2g}%" for name, power in zip(names, powers, strict=True)
     )
     return f"{listed} separately: the fit stays as good on changing {changes}"
-
-
-def check_level(level: float) -> None:
-    if not 0 < level < 1:
-        raise InputError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from lvjax.analysis.forward import with_forward_gradient
+from lvjax.display import listing
 from lvjax.errors import InputError
 from lvjax.inference.design import make_design
 from lvjax.inference.joint_prior import JointPrior, Priors, Vector, make_joint_prior, noise_groups
@@ -55,8 +56,7 @@ class LogDensity:
         return dict(zip(self.names, jnp.moveaxis(values, -1, 0), strict=True))
 
     def __repr__(self) -> str:
-        listed = ", ".join(self.names[:20]) + (", ..." if len(self.names) > 20 else "")
-        return f"Log density of {len(self.names)} unconstrained numbers: {listed}"
+        return f"Log density of {len(self.names)} unconstrained numbers: {listing(self.names)}"
 
     def _vectors(self, z: Any) -> Array:
         z = as_float_array(z, "The density's argument")

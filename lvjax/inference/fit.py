@@ -9,22 +9,22 @@ import numpy as np
 import optax
 
 from lvjax.data.series import Series
-from lvjax.errors import InputError, unknown_name, whole_number
+from lvjax.errors import InputError, check_seed, unknown_name, whole_number
 from lvjax.inference import arguments, assignment
 from lvjax.inference.community.options import refuse_ignored, with_penalty
 from lvjax.inference.community.stages import fit_community
 from lvjax.inference.design import Design, make_design, series_names
 from lvjax.inference.likelihoods import make_likelihood
 from lvjax.inference.observations import absent_species, check_values, detection_limits
-from lvjax.inference.report import make_fit, raise_if_unconverged
+from lvjax.inference.report import raise_if_unconverged, searched_fit
 from lvjax.inference.result import Fit
-from lvjax.inference.search import SAME_LOSS, Outcome, Progress, Search, best_of
+from lvjax.inference.search import SAME_LOSS, Outcome, Search, best_of
 from lvjax.inference.settings import Bound, Noise, Settings
 from lvjax.models.model import Model
+from lvjax.progress import Progress, reporting
 
 # Forward sensitivities carry one tangent for each; past this many, optax gets reverse mode.
 _FEW_UNKNOWNS = 24
-MAX_UNKNOWNS = 2000
 
 
 def fit(
@@ -51,7 +51,7 @@ def fit(
     rtol: float | None = None,
     solver: diffrax.AbstractSolver | str | None = None,
     seed: int = 0,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
     throw: bool = True,
 ) -> Fit:
     """Estimate a model's parameters and start state by maximum likelihood.
@@ -85,7 +85,7 @@ def fit(
             A refinement has 300 in all, or 2,000.
         rtol: The solver's tolerance, and `solver` a diffrax solver, as in `simulate`.
         seed: Seeds the random starts.
-        progress: Called with a stage's name, the stages done and their number.
+        progress: True for a bar, or a function of a stage's name, the work done and its amount.
         throw: Whether a fit that did not converge raises, or is returned with `ok` false. A
             penalised fit only warns, unless its refinement gained nothing.
     """
@@ -119,7 +119,6 @@ def fit(
         solver=arguments.solver_name(solver),
     )
     settings, defaults = with_penalty(settings, template, guessed, penalty, refine, differences)
-    progress = progress or (lambda stage, done, total: None)
     if max_iterations is None:
         usual, with_optimizer = (300, 2000) if settings.penalty else (500, 10_000)
         iterations = usual if optimizer is None else with_optimizer
@@ -134,24 +133,26 @@ def fit(
             template, given, orders[0], settings, detection_limit
         )
         notes += _assignment_notes(template, given, orders, np.zeros(1), 0) + told + defaults
-        return fit_community(
-            named,
-            aligned,
-            settings,
-            notes,
-            guessed=guessed,
-            optimizer=optimizer,
-            iterations=iterations,
-            progress=progress,
-            throw=throw,
-        )
+        with reporting(progress) as report:
+            return fit_community(
+                named,
+                aligned,
+                settings,
+                notes,
+                guessed=guessed,
+                optimizer=optimizer,
+                iterations=iterations,
+                progress=report,
+                throw=throw,
+            )
 
-    search = _plan(template, starts, iterations, seed, optimizer, progress)
-    orders = assignment.assignments(template, given, species)
-    attempts = [
-        _attempt(template, guessed, given, order, settings, detection_limit, search)
-        for order in orders
-    ]
+    with reporting(progress) as report:
+        search = _plan(template, starts, iterations, seed, optimizer, report)
+        orders = assignment.assignments(template, given, species)
+        attempts = [
+            _attempt(template, guessed, given, order, settings, detection_limit, search)
+            for order in orders
+        ]
     bests = [attempt.outcome.best for attempt in attempts]
     losses = np.array([best.quadratic.loss for best in bests])
     steps = np.array([best.quadratic.details.steps for best in bests])
@@ -159,7 +160,7 @@ def fit(
 
     chosen = attempts[winner]
     notes += _assignment_notes(template, given, orders, losses, winner) + chosen.notes
-    result = make_fit(
+    result = searched_fit(
         chosen.model, chosen.data, chosen.settings, chosen.design, chosen.outcome, notes
     )
     if throw:
@@ -180,17 +181,13 @@ class _Attempt:
 def _plan(
     model: Model, starts: Any, iterations: int, seed: Any, optimizer: Any, progress: Progress
 ) -> Search:
-    entries = sum(np.size(value) for value in model.parameters.values())
-    if entries > MAX_UNKNOWNS:
-        raise InputError(
-            f"The model has {entries:,} parameters; fit takes at most {MAX_UNKNOWNS:,}."
-        )
+    entries = arguments.check_model_size(model)
     usual = 8 if optimizer is not None or entries > _FEW_UNKNOWNS else 32
     return Search(
         starts=whole_number(usual if starts is None else starts, "starts", 1, 100_000),
         rounds=3 if starts is None else 1,
         iterations=iterations,
-        seed=whole_number(seed, "seed", 0, 2**63),
+        seed=check_seed(seed),
         optimizer=optimizer,
         progress=progress,
     )

@@ -12,8 +12,11 @@ from lvjax.inference.predict import predict_rows
 from lvjax.inference.problem import log_likelihoods
 from lvjax.inference.refitting import require_optimum
 from lvjax.inference.result import Fit
-from lvjax.inference.search import Progress, Search
+from lvjax.inference.search import Search
+from lvjax.integrate.options import check_scalar
+from lvjax.models.arrays import as_float_array
 from lvjax.models.parameters import START
+from lvjax.progress import Progress, reporting, silent
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -64,7 +67,7 @@ def holdout(
     after: float | None = None,
     times: Any = None,
     folds: int | None = None,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
 ) -> Holdout:
     """Refit without some times, by a full search, and predict them. Give one way to choose them.
 
@@ -78,10 +81,10 @@ def holdout(
     require_optimum(fit, "holdout")
     masks = _masks(fit, after, times, folds)
     tables = []
-    for number, mask in enumerate(masks):
-        tables.append(_predict(fit, mask).assign(fold=number))
-        if progress is not None:
-            progress("refitting", number + 1, len(masks))
+    with reporting(progress) as report:
+        for number, mask in enumerate(masks):
+            tables.append(_predict(fit, mask).assign(fold=number))
+            report("refitting", number + 1, len(masks))
     return Holdout(pd.concat(tables, ignore_index=True))
 
 
@@ -94,8 +97,10 @@ def _masks(fit: Fit, after: float | None, times: Any, folds: int | None) -> list
     for position, series in enumerate(fit.data):
         ts[: len(series), position] = series.ts
     if after is not None:
-        rows = [ts > after]
+        rows = [ts > float(check_scalar(after, "after", "real"))]
     elif times is not None:
+        if as_float_array(times, "times").ndim > 1:
+            raise InputError("times must be a list of times.")
         if (missing := np.setdiff1d(times, ts)).size:
             raise InputError(f"The data have no time {missing[0]:g} to hold out.")
         rows = [np.isin(ts, times)]
@@ -126,9 +131,7 @@ def _predict(fit: Fit, mask: np.ndarray) -> "pd.DataFrame":
     )
     guess = fit._rows[0].copy()
     guess[design.layout.columns[START]] = np.nan
-    search = Search(
-        starts=32, rounds=1, iterations=500, seed=0, optimizer=None, progress=lambda *_: None
-    )
+    search = Search(starts=32, rounds=1, iterations=500, seed=0, optimizer=None, progress=silent)
     best = search.run(design, guess).best
     if not best.converged:
         raise ComputationError(

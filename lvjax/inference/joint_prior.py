@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from lvjax.display import listing
 from lvjax.errors import InputError
 from lvjax.inference.priors import _Prior
 from lvjax.inference.result import Fit
@@ -160,11 +161,11 @@ def _choose(fit: Fit, priors: Priors, names: Sequence[str]) -> list[str]:
     for key in (key for key in priors if key not in matched):
         raise InputError(
             f"The prior for {key!r} would be ignored: it is fixed, or not part of this fit, whose "
-            f"unknowns are {_listed(names)}."
+            f"unknowns are {listing(names)}."
         )
     if missing := [name for name, found in zip(names, candidates, strict=True) if not found]:
         raise InputError(
-            f"No prior for {_listed(missing)}. Give one, or ask for flat priors on all the rest "
+            f"No prior for {listing(missing)}. Give one, or ask for flat priors on all the rest "
             'with "*": lvjax.priors.Flat().'
         )
     return [found[0] for found in candidates]
@@ -185,7 +186,3 @@ def _check_distribution(key: str, prior: Any) -> None:
         raise InputError(f"{need}; it raised {str(error).splitlines()[0]}") from error
     if shape:
         raise InputError(f"{need}; it returned shape {shape}.")
-
-
-def _listed(names: Sequence[str]) -> str:
-    return ", ".join(names[:20]) + (f" and {len(names) - 20} more" if len(names) > 20 else "")

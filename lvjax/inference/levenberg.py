@@ -85,7 +85,7 @@ def minimise(
         damping = jnp.maximum(damping, _least_damping(steepest))
 
         step = jnp.clip(
-            _newton(quadratic, theta, lower, upper, damping), -_LONGEST_STEP, _LONGEST_STEP
+            _damped_step(quadratic, theta, lower, upper, damping), -_LONGEST_STEP, _LONGEST_STEP
         )
         trial = jnp.clip(theta + step, lower, upper)
         move = trial - theta
@@ -118,7 +118,7 @@ def optimality(
     """How far the loss could still fall, and whether that is too little to matter."""
     steepest = jnp.diagonal(quadratic.curvature, axis1=1, axis2=2).max(axis=1)
     # The floor discounts directions in which a whole e-fold would hardly change the loss.
-    step = _newton(quadratic, theta, lower, upper, 1e-3 + _least_damping(steepest))
+    step = _damped_step(quadratic, theta, lower, upper, 1e-3 + _least_damping(steepest))
     gap = -0.5 * jnp.sum(step * quadratic.gradient, axis=1)
     # Exact data leave only the solver's own error, so there the size of the step decides.
     resolution = 1e2 * jnp.sqrt(jnp.finfo(theta.dtype).eps)
@@ -159,7 +159,7 @@ def _least_damping(steepest: Array) -> Array:
     return 100 * jnp.finfo(steepest.dtype).eps * steepest + 1e-12
 
 
-def _newton(
+def _damped_step(
     quadratic: Quadratic, theta: Thetas, lower: ArrayLike, upper: ArrayLike, damping: Array
 ) -> Thetas:
     """The damped Newton step, in the coordinates that no bound is blocking."""

@@ -10,9 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from lvjax.display import format_table
-from lvjax.errors import InputError
-from lvjax.inference.covariance import check_level
+from lvjax.display import format_table, listing
+from lvjax.errors import InputError, check_level
 from lvjax.inference.density import LogDensity
 from lvjax.inference.priors import Flat
 from lvjax.inference.result import Fit
@@ -159,11 +158,11 @@ def _chain_warnings(
     # Negated, so that the NaN of a chain that never moved fails too.
     if apart := [name for name in rhat if not rhat[name] <= _MOST_RHAT]:
         found.append(
-            f"The chains disagree about {_listed(apart)} (R-hat above {_MOST_RHAT}). Raise warmup "
+            f"The chains disagree about {listing(apart)} (R-hat above {_MOST_RHAT}). Raise warmup "
             "and draws; if it stays, the posterior has a ridge or several modes."
         )
     if few := [name for name in bulk if not (bulk[name] >= _LEAST_ESS <= tail[name])]:
-        found.append(f"Fewer than {_LEAST_ESS} effective draws of {_listed(few)}. Raise draws.")
+        found.append(f"Fewer than {_LEAST_ESS} effective draws of {listing(few)}. Raise draws.")
     if diverged := int(statistics["diverging"].sum()):
         found.append(
             f"{diverged} of {statistics['lp'].size} draws diverged, so part of the posterior may "
@@ -188,11 +187,7 @@ def _prior_warnings(fit: Fit, density: LogDensity) -> list[str]:
         and np.isinf(prior.high[i] - prior.low[i])
     ]
     text = (
-        f"The data cannot determine {_listed(improper)}, and the prior is flat: the posterior "
+        f"The data cannot determine {listing(improper)}, and the prior is flat: the posterior "
         "may not exist. Give a proper prior, or bounds."
     )
     return [text] if improper else []
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")

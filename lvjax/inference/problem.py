@@ -145,7 +145,7 @@ def predictors(problem: Problem, rows: Rows, variation: Variation) -> tuple[Tabl
 def evaluate(problem: Problem, theta: Thetas, variation: Variation) -> Evaluation:
     """The loss alone. It can be differentiated in the mode of `problem.options`."""
     rows = problem.unknowns.rows(problem.unknowns.values(theta))
-    return _score(problem, *predictors(problem, rows, variation), variation)[0]
+    return assess(problem, *predictors(problem, rows, variation), variation)[0]
 
 
 def linearise(problem: Problem, theta: Thetas, variation: Variation) -> Quadratic:
@@ -153,7 +153,7 @@ def linearise(problem: Problem, theta: Thetas, variation: Variation) -> Quadrati
     eta, slopes, run = with_slopes(
         lambda rows: predictors(problem, rows, variation), problem.unknowns, theta
     )
-    evaluation, score, information = _score(problem, eta, run, variation)
+    evaluation, score, information = assess(problem, eta, run, variation)
     gradient, curvature = normal_equations(problem.unknowns, slopes, score, information)
     return Quadratic(evaluation.loss, gradient, curvature, evaluation)
 
@@ -218,9 +218,10 @@ def _rows_used(
     return jnp.ceil(variation.window[:, None] * rows).astype(rows.dtype)
 
 
-def _score(
+def assess(
     problem: Problem, eta: Tables, run: BlockRun, variation: Variation
 ) -> tuple[Evaluation, Tables, Tables]:
+    """The loss of the predictors `eta`, and its gradient and Fisher information in each."""
     data, candidates = problem.observations, len(eta)
 
     def own_or_shared(own: Array | None, shared: Array | None) -> Array | None:

@@ -11,14 +11,14 @@ from jaxtyping import Float
 from scipy.interpolate import PchipInterpolator
 
 from lvjax.display import format_table
-from lvjax.errors import InputError, unknown_name
-from lvjax.inference.arguments import as_names
 from lvjax.inference.levenberg import descend
 from lvjax.inference.problem import Variation
 from lvjax.inference.refitting import require_optimum
 from lvjax.inference.result import Fit
-from lvjax.inference.search import SAME_LOSS, Progress
+from lvjax.inference.search import SAME_LOSS
+from lvjax.inference.selection import select
 from lvjax.inference.unknowns import value_limits
+from lvjax.progress import Progress, reporting
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -80,24 +80,25 @@ class Profile:
 
 def profile(
     fit: Fit,
-    names: str | Sequence[str] | None = None,
+    parameters: str | Sequence[str] | None = None,
     *,
     level: float = 0.95,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
 ) -> Profile:
     """Follow the likelihood away from the optimum, in both directions for every unknown at once.
 
     Args:
-        names: Some of `fit.names`, or whole parameters; by default all.
+        parameters: Parameters or entries ("k", "A[hare,lynx]", "x0@left"); by default all.
         level: The confidence level of the intervals.
     """
     require_optimum(fit, "profile")
-    chosen = _positions(fit, names)
+    chosen = select(parameters, fit.names, fit.model)
     threshold = fit._quantile(level) ** 2
     if np.isfinite(fit.noise).any():
         # The F test's threshold, which is exact for a linear model of unknown variance.
         threshold = fit.observations * math.log1p(threshold / max(fit.observations - fit.rank, 1))
-    paths, failed = _trace(fit, chosen, math.sqrt(threshold) + 0.6, progress)
+    with reporting(progress) as report:
+        paths, failed = _trace(fit, chosen, math.sqrt(threshold) + 0.6, report)
 
     design = fit._design
     limits = np.array(value_limits(design.layout, fit.settings))[
@@ -129,24 +130,8 @@ def profile(
     return Profile(fit, curves, level, threshold, tuple(warnings))
 
 
-def _positions(fit: Fit, names: str | Sequence[str] | None) -> list[int]:
-    positions: list[int] = []
-    for wanted in fit.names if names is None else as_names(names):
-        found = [
-            i
-            for i, name in enumerate(fit.names)
-            if wanted in (name, name.split("@")[0], name.split("@")[0].split("[")[0])
-        ]
-        if not found:
-            raise unknown_name("estimate", wanted, fit.names)
-        positions += found
-    if not positions:
-        raise InputError("names is empty.")
-    return list(dict.fromkeys(positions))
-
-
 def _trace(
-    fit: Fit, chosen: Sequence[int], goal: float, progress: Progress | None
+    fit: Fit, chosen: Sequence[int], goal: float, progress: Progress
 ) -> tuple[list[list[tuple[float, float]]], np.ndarray]:
     """The (value, deviance) points down and up from each estimate, and which sides failed."""
     problem, optimum = fit._design.problem, fit._theta
@@ -164,8 +149,7 @@ def _trace(
         limit = np.where(sign < 0, unknowns.lower[moved], unknowns.upper[moved])
         room = (limit - theta[sides, moved]) * sign
         active &= (room > 1e-9) & (np.abs(theta[sides, moved] - optimum[moved]) < _FARTHEST)
-        if progress is not None:
-            progress("profiling", int((~active).sum()), len(active))
+        progress("profiling", int((~active).sum()), len(active))
         if not active.any():
             break
         step = np.minimum(step, np.maximum(room, 1e-9))

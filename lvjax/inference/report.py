@@ -1,13 +1,15 @@
 """Turning the optimiser's last point into a `Fit` that says what happened."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from lvjax.data.series import Series
 from lvjax.errors import ComputationError, InputError
-from lvjax.inference.covariance import uncertainty
+from lvjax.inference.covariance import Uncertainty, uncertainty
 from lvjax.inference.design import Design, series_names
+from lvjax.inference.problem import Evaluation
 from lvjax.inference.result import Fit, model_of
 from lvjax.inference.search import Outcome
 from lvjax.inference.settings import Settings
@@ -17,7 +19,21 @@ from lvjax.models.model import Model
 NO_CONVERGENCE = "no convergence"
 
 
-def make_fit(
+class Ending(NamedTuple):
+    """Where a method of fitting ended, and what it has to say. The names are those of `Fit`."""
+
+    estimates: np.ndarray
+    evaluation: Evaluation
+    spread: Uncertainty
+    status: str
+    starts: int
+    agreeing: int
+    iterations: int
+    notes: Sequence[str]
+    warnings: Sequence[str]
+
+
+def searched_fit(
     model: Model,
     data: tuple[Series, ...],
     settings: Settings,
@@ -29,45 +45,68 @@ def make_fit(
     problem, best = design.problem, outcome.best
     details, unknowns = best.quadratic.details, problem.unknowns
     theta = np.asarray(best.theta, float)
-    used = problem.observations.weights > 0
-    count, computed = int(used.sum()), bool(np.isfinite(best.quadratic.loss))
-
+    count = int((problem.observations.weights > 0).sum())
+    computed = bool(np.isfinite(best.quadratic.loss))
     information = np.asarray(best.quadratic.curvature) if computed else np.zeros((len(theta),) * 2)
     has_noise = problem.likelihood.has_noise
     spread = uncertainty(unknowns, design.labels, theta, information, count if has_noise else None)
-    noise = np.asarray(details.noise) @ problem.observations.groups
     status, verdict = _verdict(outcome)
-    warnings = verdict + (spread.warnings if computed else [])
-
-    estimates = unknowns.values(theta)
-    fitted = model_of(model, design, unknowns.rows(estimates)[0])
-    try:
-        fitted._validate_ranges()
-    except InputError as error:
-        warnings.append(f"The fitted model is outside its family. {error}")
-    fit = Fit(
-        model=fitted,
-        data=data,
-        settings=settings,
-        names=design.labels,
-        estimates=estimates,
-        covariance=spread.covariance,
-        undetermined=spread.undetermined,
-        at_bound=spread.at_bound,
-        noise=np.where(used.any(axis=(0, 2)) & has_noise & computed, noise, np.nan),
-        rss=float(details.rss) if computed else np.nan,
-        log_likelihood=-float(best.quadratic.loss),
-        observations=count,
-        rank=spread.rank,
+    ending = Ending(
+        estimates=unknowns.values(theta),
+        evaluation=details._replace(loss=best.quadratic.loss),
+        spread=spread,
         status=status,
         starts=len(outcome.losses),
         agreeing=outcome.agreeing,
         iterations=int(best.iterations),
-        notes=(*notes, *_absences(data, design)),
-        warnings=tuple(warnings),
+        notes=[],
+        warnings=verdict + (spread.warnings if computed else []),
     )
+    fit = make_fit(model, data, settings, design, ending, notes)
     vars(fit)["_design"] = design
     return fit
+
+
+def make_fit(
+    model: Model,
+    data: tuple[Series, ...],
+    settings: Settings,
+    design: Design,
+    ending: Ending,
+    notes: Sequence[str],
+) -> Fit:
+    """The result of any method of fitting. `notes` say how the problem was set up."""
+    problem, evaluation, spread = design.problem, ending.evaluation, ending.spread
+    used = np.asarray(problem.observations.weights) > 0
+    computed, warnings = bool(np.isfinite(evaluation.loss)), list(ending.warnings)
+    has_noise = used.any(axis=(0, 2)) & problem.likelihood.has_noise & computed
+    noise = np.asarray(evaluation.noise) @ problem.observations.groups
+    fitted = model_of(model, design, problem.unknowns.rows(ending.estimates)[0])
+    try:
+        fitted._validate_ranges()
+    except InputError as error:
+        warnings.append(f"The fitted model is outside its family. {error}")
+    return Fit(
+        model=fitted,
+        data=data,
+        settings=settings,
+        names=design.labels,
+        estimates=ending.estimates,
+        covariance=spread.covariance,
+        undetermined=spread.undetermined,
+        at_bound=spread.at_bound,
+        noise=np.where(has_noise, noise, np.nan),
+        rss=float(evaluation.rss) if computed else np.nan,
+        log_likelihood=-float(evaluation.loss),
+        observations=int(used.sum()),
+        rank=spread.rank,
+        status=ending.status,
+        starts=ending.starts,
+        agreeing=ending.agreeing,
+        iterations=ending.iterations,
+        notes=(*notes, *_absences(data, design), *ending.notes),
+        warnings=tuple(warnings),
+    )
 
 
 def raise_if_unconverged(fit: Fit) -> None:

@@ -11,10 +11,10 @@ import numpy as np
 import scipy.special
 from jaxtyping import Bool, Float
 
+from lvjax.analysis.uncertain import UncertainModel
 from lvjax.data.series import Series
 from lvjax.display import format_table
-from lvjax.errors import unknown_name
-from lvjax.inference.covariance import check_level
+from lvjax.errors import check_level, unknown_name
 from lvjax.inference.design import Design, make_design, series_names
 from lvjax.inference.observations import observed
 from lvjax.inference.predict import predict_rows
@@ -296,6 +296,20 @@ class Fit:
                 values if not common else values[0] if values.ndim > 1 else float(values[0])
             )
         return named
+
+    def _uncertain_model(self, series: int | str, level: float, samples: Any) -> UncertainModel:
+        position, unknowns = self._position(series), self._design.problem.unknowns
+        drawn = None if samples is None else samples[list(self.names)].to_numpy()
+        return UncertainModel(
+            model=self.models[position],
+            row=self._rows[position],
+            places=unknowns.index[position][:, None] == np.arange(len(unknowns)),
+            estimates=self.estimates,
+            covariance=self.covariance,
+            undetermined=self.undetermined,
+            half_width=self._quantile(level),
+            draws=None if drawn is None else unknowns.rows(drawn)[:, position],
+        )
 
     def _position(self, series: int | str) -> int:
         names = series_names(self.data)

@@ -15,15 +15,15 @@ import scipy.linalg
 from jax import lax
 from jaxtyping import Array, Float
 
-from lvjax.errors import InputError, whole_number
+from lvjax.errors import InputError, check_seed, whole_number
 from lvjax.inference.density import LogDensity, Target, differentiable, log_density
 from lvjax.inference.joint_prior import JointPrior, Priors, Vector
 from lvjax.inference.posterior import MAX_DOUBLINGS, Posterior, import_extra, make_posterior
 from lvjax.inference.result import Fit
-from lvjax.inference.search import Progress
 from lvjax.integrate.devices import map_blocks
 from lvjax.integrate.options import MAX_SAVED_VALUES
 from lvjax.models.arrays import AnyArray
+from lvjax.progress import Progress, reporting
 
 Covariance = Float[np.ndarray, "sampled sampled"]
 
@@ -55,7 +55,7 @@ def sample(
     warmup: int = 400,
     acceptance: float = 0.8,
     seed: int = 0,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
 ) -> Posterior:
     """Draw from the posterior of a fit's unknowns and noise levels. Needs the `bayes` extra.
 
@@ -63,21 +63,33 @@ def sample(
         priors: As in `log_density`.
         draws: The draws kept from each chain, after `warmup` that tune the sampler.
         acceptance: The acceptance rate to tune for. Nearer 1, steps are shorter and diverge less.
-        progress: Called with a stage's name, the steps done and their number.
+        progress: True for a bar, or a function of a stage's name, the work done and its amount.
     """
     chains, draws = whole_number(chains, "chains", 1, 1024), whole_number(draws, "draws", 10, 10**7)
-    warmup, seed = whole_number(warmup, "warmup", 50, 10**6), whole_number(seed, "seed", 0, 2**63)
+    warmup, seed = whole_number(warmup, "warmup", 50, 10**6), check_seed(seed)
     if not isinstance(acceptance, float | np.floating) or not 0 < acceptance < 1:
         raise InputError(f"acceptance must lie between 0 and 1, such as 0.9; got {acceptance!r}.")
-    if progress is not None and not callable(progress):
-        raise InputError(f"progress must be a function of (stage, done, total); got {progress!r}.")
-    blackjax = import_extra("blackjax")
+    import_extra("blackjax")
     density = log_density(fit, priors)
     if chains * max(draws, warmup) * len(density.names) > MAX_SAVED_VALUES:
         raise InputError(
             f"The chains would hold more than {MAX_SAVED_VALUES:,} numbers: take fewer draws."
         )
-    report = progress or (lambda stage, done, total: None)
+    with reporting(progress) as report:
+        return _run_chains(fit, density, chains, draws, warmup, acceptance, seed, report)
+
+
+def _run_chains(
+    fit: Fit,
+    density: LogDensity,
+    chains: int,
+    draws: int,
+    warmup: int,
+    acceptance: float,
+    seed: int,
+    report: Progress,
+) -> Posterior:
+    blackjax = import_extra("blackjax")
     report("warming up", 0, warmup)
 
     rng, target = np.random.default_rng(seed), density._target

@@ -6,7 +6,6 @@ to the data at every row, and the pull is relaxed to nothing; the others fit a g
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -22,8 +21,7 @@ from lvjax.inference.problem import Problem, Variation
 from lvjax.inference.regression import fill_gaps, regress
 from lvjax.integrate.status import Code
 from lvjax.models.parameters import START
-
-Progress = Callable[[str, int, int], None]
+from lvjax.progress import Progress
 
 SAME_LOSS = 1e-3
 """Optima whose log-likelihoods differ by less than this count as one."""

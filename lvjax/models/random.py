@@ -6,12 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from lvjax.errors import InputError, unknown_name
+from lvjax.errors import InputError, unknown_name, whole_number
 from lvjax.models.arrays import as_float_array, concrete, require
 from lvjax.models.glv import GLV
+from lvjax.models.keys import single_key
 from lvjax.models.parameters import Constraint, check_values
 
 MAX_ENTRIES = 100_000_000
@@ -47,7 +47,7 @@ def random_community(
 
     Args:
         size: The number of species.
-        key: A seed from 0 to 2^32 - 1, or a JAX key.
+        key: A whole number or a JAX key.
         connectance: The probability of a link.
         strength: The root mean square of the interactions that are not zero.
         mix: One of "competition", "mutualism", "predation", "commensalism" and "amensalism",
@@ -58,8 +58,8 @@ def random_community(
             It need not be stable.
         members: Draw this many communities, along a leading axis of r and A.
     """
-    size = _count(size, "size")
-    count = 1 if members is None else _count(members, "members")
+    size = whole_number(size, "size", 1, MAX_ENTRIES)
+    count = 1 if members is None else whole_number(members, "members", 1, MAX_ENTRIES)
     if count * size**2 > MAX_ENTRIES:
         raise InputError(f"A would have {count * size**2:,} entries; the limit is {MAX_ENTRIES:,}.")
     if growth is not None and equilibrium is not None:
@@ -73,7 +73,7 @@ def random_community(
     if equilibrium is not None:
         equilibrium = _number(equilibrium, "equilibrium", "positive", size)
 
-    matrices = _draw(_key(key), connectance, strength, _shares(mix), diagonal, count)
+    matrices = _draw(single_key(key), connectance, strength, _shares(mix), diagonal, count)
     rates = jnp.broadcast_to(r, (count, size)) if equilibrium is None else -matrices @ equilibrium
     return GLV(r=rates[0], A=matrices[0]) if members is None else GLV(r=rates, A=matrices)
 
@@ -110,16 +110,6 @@ def _draw(
     return jax.vmap(draw_member)(jnp.arange(count))
 
 
-def _is_integer(value: Any) -> bool:
-    return isinstance(value, int | np.integer) and not isinstance(value, bool)
-
-
-def _count(value: Any, name: str) -> int:
-    if not _is_integer(value) or value < 1:
-        raise InputError(f"{name} must be a whole number, 1 or more; got {value!r}.")
-    return int(value)
-
-
 def _number(value: Any, name: str, constraint: Constraint, size: int | None = None) -> Array:
     """A checked number; given `size`, a vector with one for each species."""
     array = as_float_array(value, name)
@@ -128,17 +118,6 @@ def _number(value: Any, name: str, constraint: Constraint, size: int | None = No
         raise InputError(f"{name} must be a number{alternative}; got shape {array.shape}.")
     check_values(name, array, constraint)
     return jnp.broadcast_to(array, size) if size else array
-
-
-def _key(key: Any) -> PRNGKeyArray:
-    if _is_integer(key) and 0 <= key < 2**32:
-        return jax.random.key(np.uint32(key))
-    if isinstance(key, jax.Array | np.ndarray):
-        if key.shape == () and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
-            return jnp.asarray(key)
-        if key.shape == (2,) and key.dtype == np.uint32:
-            return jax.random.wrap_key_data(jnp.asarray(key))
-    raise InputError(f"key must be a seed from 0 to 2^32 - 1, or one JAX key; got {key!r}.")
 
 
 def _shares(mix: Any) -> Array | None:

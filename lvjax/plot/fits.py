@@ -23,27 +23,27 @@ _CROWDED_POINTS = 150
 
 
 def fit(
-    fit: Any,
+    source: Any,
     *,
     series: int | str = 0,
     band: float | None = None,
-    until: float | None = None,
+    t_end: float | None = None,
     log: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the observations as points and the fitted model as curves.
 
     Args:
-        fit: The result of `lvjax.fit`. If it did not converge, the figure says so. With `band`,
+        source: The result of `lvjax.fit`. If it did not converge, the figure says so. With `band`,
             also that of `bootstrap` or `sample`.
         series: Which of the fitted series to draw, by position or name.
         band: A level such as 0.95. Shades the trajectory's interval, and more lightly that of a
             new observation.
-        until: Continue the curves to this time, as a forecast.
+        t_end: Continue the curves to this time, as a forecast.
         log: Use a logarithmic axis, whose coordinates are log10(abundance).
         ax: Where to draw; by default on a new figure.
     """
-    source, fit = fit, getattr(fit, "fit", fit)
+    fit = getattr(source, "fit", source)
     if not isinstance(fit, Fit):
         raise InputError(f"plot.fit needs the result of lvjax.fit; got {type(fit).__name__}.")
     series = fit._position(series)
@@ -52,7 +52,7 @@ def fit(
     if not fit.ok:
         caption.append(f"FIT FAILED ({fit.status})")
 
-    times = np.linspace(data.ts[0], data.ts[-1] if until is None else until, _CURVE_POINTS)
+    times = np.linspace(data.ts[0], data.ts[-1] if t_end is None else t_end, _CURVE_POINTS)
     sol = fit.predict(times, series=series, throw=False)
     curves = np.asarray(sol.log_xs / np.log(10) if log else sol.xs)
     if not sol.ok:

@@ -17,17 +17,17 @@ _MAX_LABELS = 60
 _MAX_LABEL_LENGTH = 44
 
 
-def interactions(model_or_fit: Model | Fit, *, rates: bool = False, ax: Axes | None = None) -> Axes:
+def interactions(source: Model | Fit, *, rates: bool = False, ax: Axes | None = None) -> Axes:
     """Draw A, where row i and column j is the effect of species j on the growth of species i.
 
     Args:
-        model_or_fit: A `quadratic` model, or a fit of one. Estimates that the data cannot
+        source: A `quadratic` model, or a fit of one. Estimates that the data cannot
             determine are grey.
         rates: Whether to add columns for growth and for the susceptibility to each input. Their
             units differ from those of A, so they have a colour scale of their own.
     """
-    fit = model_or_fit if isinstance(model_or_fit, Fit) else None
-    model = model_or_fit.model if isinstance(model_or_fit, Fit) else model_or_fit
+    fit = source if isinstance(source, Fit) else None
+    model = source.model if isinstance(source, Fit) else source
     require_autonomous(model, "plot.interactions")
     matrix, extra, headings = _tables(model, fit)
     count = len(matrix)

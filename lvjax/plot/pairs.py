@@ -8,34 +8,36 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from lvjax.errors import InputError, unknown_name
+from lvjax.errors import InputError
+from lvjax.inference.selection import select
 from lvjax.plot.style import add_caption, line_style
 
 MAX_NAMES = 12
 _MAX_POINTS = 2000
 
 
-def pairs(result: Any, names: str | Sequence[str] | None = None, *, ax: Any = None) -> np.ndarray:
+def pairs(
+    source: Any, parameters: str | Sequence[str] | None = None, *, ax: Any = None
+) -> np.ndarray:
     """Each unknown's histogram, and each pair's scatter below the diagonal. Returns the axes.
 
     Args:
-        result: Anything with a `samples` DataFrame, such as a posterior or a bootstrap.
-        names: The columns to show; by default all.
+        source: Anything with a `samples` DataFrame, such as a posterior or a bootstrap.
+        parameters: The parameters, entries or noise levels to show; by default all.
         ax: A square grid of axes, with a row for each name.
     """
-    table = getattr(result, "samples", None)
+    table = getattr(source, "samples", None)
     if not isinstance(table, pd.DataFrame):
         raise InputError(
             "plot.pairs needs a result with samples, from lvjax.sample or lvjax.bootstrap; "
-            f"got {type(result).__name__}."
+            f"got {type(source).__name__}."
         )
-    chosen = list(table.columns if names is None else [names] if isinstance(names, str) else names)
-    for name in chosen:
-        if name not in table.columns:
-            raise unknown_name("name", name, map(str, table.columns))
+    names, model = list(table.columns), getattr(getattr(source, "fit", None), "model", None)
+    chosen = [names[position] for position in select(parameters, names, model)]
     if not 1 <= len(chosen) <= MAX_NAMES:
         raise InputError(
-            f"plot.pairs shows 1 to {MAX_NAMES} unknowns; got {len(chosen)}. Choose with names."
+            f"plot.pairs shows 1 to {MAX_NAMES} unknowns; got {len(chosen)}. Choose with "
+            "parameters."
         )
     values = table[chosen].to_numpy(float)
     values = values[np.isfinite(values).all(axis=1)]
@@ -71,7 +73,7 @@ def pairs(result: Any, names: str | Sequence[str] | None = None, *, ax: Any = No
             panel.set_ylabel(str(chosen[row]), parse_math=False, usetex=False)
 
     left_out = len(table) - len(values)
-    caption = ["see the result's warnings"] * bool(getattr(result, "warnings", ()))
+    caption = ["see the result's warnings"] * bool(getattr(source, "warnings", ()))
     add_caption(panels[0, 0], caption + [f"{left_out} not finite"] * bool(left_out))
     return panels
 

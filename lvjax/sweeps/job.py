@@ -21,9 +21,9 @@ from lvjax.integrate.solution import Solution
 from lvjax.integrate.status import Code
 from lvjax.models.arrays import AnyArray, as_float_array, is_traced
 from lvjax.models.captured import capture
+from lvjax.models.keys import single_key
 from lvjax.models.model import Model, require_model
 from lvjax.models.parameters import START, Address, parse_address
-from lvjax.models.random import _key
 from lvjax.sweeps.design import Design
 from lvjax.sweeps.fingerprint import calls_python, digest
 from lvjax.sweeps.reduce import Reduction, check_reducers, trace_reduction
@@ -100,7 +100,7 @@ class Job:
         times, options["t0"] = check_times(ts, options.get("t0"))
         kept = _after_transient(np.asarray(times), float(options["t0"]), transient)
         reducers, self._threshold = check_reducers(reduce, threshold, kept)
-        key = _key(options.pop("key")) if "key" in options else None
+        key = single_key(options.pop("key")) if "key" in options else None
         if "history" in options:
             options["history"] = _frozen_history(model, options["history"])
         start = check_state(model, x0, "x0")

@@ -1,10 +1,9 @@
 """Many runs, streamed in chunks and reduced on the device."""
 
-import contextlib
 import math
 import os
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -13,6 +12,7 @@ import pyarrow as pa
 from lvjax.errors import InputError, whole_number
 from lvjax.integrate.options import MAX_SAVED_VALUES
 from lvjax.models.model import Model
+from lvjax.progress import Progress, reporting
 from lvjax.sweeps import capacity
 from lvjax.sweeps.design import MAX_MEMBERS, Design, Grid, Sample
 from lvjax.sweeps.job import Job
@@ -20,8 +20,6 @@ from lvjax.sweeps.layout import Layout
 from lvjax.sweeps.reduce import Reducer
 from lvjax.sweeps.result import Sweep, Tally
 from lvjax.sweeps.store import DamagedChunk, Store, as_folder
-
-Progress = Callable[[str, int, int], None]
 
 
 def sweep(
@@ -100,8 +98,7 @@ def run_job(job: Job, out: Any, chunk_size: int | None, progress: Progress | boo
     """Compute every chunk that `out` does not hold yet."""
     if jax.process_count() > 1:
         raise InputError("A sweep runs in one process. Over several hosts, use ensemble.")
-    if not (progress is None or isinstance(progress, bool) or callable(progress)):
-        raise InputError(f"progress must be True or a function; got {progress!r}.")
+    reporting(progress)  # A bad value is refused before the folder is touched.
     if out is None:
         return _run_in_memory(job, _lay_out(job, chunk_size), progress)
 
@@ -152,7 +149,7 @@ def _run_in_memory(job: Job, layout: Layout, progress: Progress | bool | None) -
     remedy = "Write it to a folder: out= in Python, --out on the command line."
     capacity.require_memory(needed, "The result", remedy)
     tally, tables = Tally(layout), []
-    with _reporter(progress) as report:
+    with reporting(progress) as report:
         report("Sweeping", 0, layout.members)
         for chunk, table in _compute(job, layout, range(layout.chunks)):
             tables.append(table)
@@ -173,7 +170,7 @@ class _InMemory:
 
 def _run_in_store(job: Job, store: Store, progress: Progress | bool | None) -> Sweep:
     layout, tally, missing = store.layout, Tally(store.layout), set(store.missing())
-    with _reporter(progress) as report:
+    with reporting(progress) as report:
         saved = [chunk for chunk in range(layout.chunks) if chunk not in missing]
         for checked, chunk in enumerate(saved):
             report("Checking saved chunks", checked, len(saved))
@@ -203,22 +200,6 @@ def _compute(job: Job, layout: Layout, chunks: Sequence[int]) -> Iterator[tuple[
         columns = running()
         running = launch(place + 1)
         yield chunk, layout.table(chunk, *columns)
-
-
-@contextlib.contextmanager
-def _reporter(progress: Progress | bool | None) -> Iterator[Progress]:
-    if progress is not True:
-        yield progress or (lambda stage, done, total: None)
-        return
-
-    from rich import progress as bars
-    from rich.console import Console
-
-    with bars.Progress(console=Console(stderr=True), redirect_stdout=False) as display:
-        task = display.add_task("Sweeping")
-        yield lambda stage, done, total: display.update(
-            task, description=stage, completed=done, total=total
-        )
 
 
 def _warn(message: str) -> None:

@@ -9,16 +9,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from lvjax.display import format_table
-from lvjax.errors import ComputationError, InputError, unknown_name
+from lvjax.display import format_table, listing
+from lvjax.errors import ComputationError, check_level, unknown_name
 from lvjax.integrate.options import check_scalar, make_options
 from lvjax.models.model import Model
+from lvjax.progress import Progress
 from lvjax.sweeps.capacity import require_memory
 from lvjax.sweeps.design import Saltelli
 from lvjax.sweeps.job import Job
 from lvjax.sweeps.reduce import Reducer
 from lvjax.sweeps.result import Sweep
-from lvjax.sweeps.run import Progress, run_job
+from lvjax.sweeps.run import run_job
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -128,8 +129,7 @@ def sobol_indices(
 
     The other arguments are those of `sweep`.
     """
-    if not 0 < (level := float(check_scalar(level, "level", "real"))) < 1:
-        raise InputError(f"level must be between 0 and 1, such as 0.95; got {level:g}.")
+    level = check_level(level)
     fill = None if fill is None else float(check_scalar(fill, "fill", "real"))
     design = Saltelli(ranges, samples, sampling, seed)
     job = Job(
@@ -169,10 +169,10 @@ def sobol_indices(
     if throw and not ok:
         raise ComputationError(notes[0])
     if constant:
-        notes.append(f"No variance was found in {_listed(constant)}, so there are no indices.")
+        notes.append(f"No variance was found in {listing(constant)}, so there are no indices.")
     if faint:
         notes.append(
-            f"The variance of {_listed(faint)} may be only the solver's error: lower rtol and "
+            f"The variance of {listing(faint)} may be only the solver's error: lower rtol and "
             "compare."
         )
     first, first_error, total, total_error = estimates.swapaxes(0, 1)
@@ -213,7 +213,7 @@ def _incomplete_note(result: Sweep, outputs: list[str], fill: float | None) -> s
     lacking = members - min(result.summary[name]["count"] for name in outputs)
     failures = ", ".join(f"{n:,} {status}" for status, n in result.counts.items() if status != "ok")
     fact = (
-        f"{lacking:,} of {members:,} members have no finite value of {_listed(outputs)}"
+        f"{lacking:,} of {members:,} members have no finite value of {listing(outputs)}"
         f"{f' ({failures})' if failures else ''}."
     )
     if fill is not None:
@@ -222,7 +222,3 @@ def _incomplete_note(result: Sweep, outputs: list[str], fill: float | None) -> s
         f"{fact} Leaving them out would bias the indices: narrow the ranges, or say with fill "
         "what value they stand for."
     )
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")

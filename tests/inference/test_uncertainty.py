@@ -70,7 +70,7 @@ def test_bands_are_those_of_the_regression(fit):
     )
     resampled = lv.bands(lv.bootstrap(fit, 1100), ts)
     np.testing.assert_allclose(np.log(resampled.high[:, 0]) - centre, 1.96 * spread, rtol=0.15)
-    assert len(lv.plot.fit(fit, band=0.95, until=12).collections) == 2
+    assert len(lv.plot.fit(fit, band=0.95, t_end=12).collections) == 2
     np.testing.assert_allclose(
         lv.plot.residuals(fit).lines[-1].get_ydata(), fit.residuals()["residual"]
     )

@@ -65,5 +65,5 @@ def test_a_subclass_of_a_family_is_not_mistaken_for_it():
         def per_capita(self, t, x):
             return 2 * super().per_capita(t, x)
 
-    with pytest.raises(lv.InputError, match="code is not in the file"):
+    with pytest.raises(lv.InputError, match="code of your own that is not in the file"):
         from_record(through_json(Classic(a=1, b=1, c=1, d=1)))

@@ -34,10 +34,10 @@ def test_left_out_draws_are_counted(ax):
     ("given", "names", "message"),
     [
         (None, None, "result with samples"),
-        (result(a=[1]), ["b"], "Unknown name 'b'"),
+        (result(a=[1]), ["b"], "Unknown estimate 'b'"),
         (result(a=[np.nan]), None, "no finite"),
         (result(a=[1], b=[2]), None, "2 by 2"),
-        (result(**{f"p{i}": [1] for i in range(13)}), None, "Choose with names"),
+        (result(**{f"p{i}": [1] for i in range(13)}), None, "Choose with parameters"),
     ],
 )
 def test_bad_input_names_its_cause(given, names, message, ax):

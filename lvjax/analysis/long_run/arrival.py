@@ -12,7 +12,7 @@ import scipy.spatial
 from jaxtyping import Bool, Float
 
 from lvjax.analysis.cycle import Cycle
-from lvjax.analysis.equilibrium import Equilibrium
+from lvjax.analysis.equilibrium import Equilibrium, equilibrium_at
 from lvjax.analysis.long_run.stretch import is_nil
 from lvjax.analysis.root_search import find_roots
 from lvjax.models.model import Model
@@ -109,7 +109,7 @@ def equilibrium_near(model: Model, logs: np.ndarray, present: np.ndarray) -> Equ
     x, ok, nullity = root(logs)
     if not ok:
         return None
-    eq = Equilibrium.at(model, x)
+    eq = equilibrium_at(model, x)
     if nullity:
         # A step along the null direction stays on a continuum, but falls back to a multiple root.
         size, moved = x[present], np.log(np.where(present, x, 1))
@@ -117,7 +117,7 @@ def equilibrium_near(model: Model, logs: np.ndarray, present: np.ndarray) -> Equ
         moved[present] += 0.02 * np.linalg.svd(np.nan_to_num(relative))[2][-1]
         other, ok, singular = root(moved)
         if ok and singular and np.linalg.norm(np.log(other[present] / size)) > 0.01:
-            eq = Equilibrium.at(model, x, nullity)
+            eq = equilibrium_at(model, x, nullity)
     return eq
 
 

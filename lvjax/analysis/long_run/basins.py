@@ -16,7 +16,7 @@ from lvjax.analysis.long_run.arrival import Tails, equilibrium_near, growth_with
 from lvjax.analysis.long_run.basin_map import UNDECIDED, Attractor, Basins, BlowUp
 from lvjax.analysis.long_run.stretch import falls_to_minus_infinity, floored_logs, goes_negative
 from lvjax.analysis.units import natural_units
-from lvjax.errors import InputError, unknown_name
+from lvjax.errors import InputError, unknown_name, whole_number
 from lvjax.integrate.ensemble import ensemble
 from lvjax.integrate.options import check_scalar, check_state, make_options
 from lvjax.integrate.solution import Solution
@@ -232,10 +232,10 @@ def _axes(model: Model, ranges: Any, resolution: Any, log: bool) -> dict[str, np
     counts = (
         list(resolution) if isinstance(resolution, tuple | list) else [resolution] * len(ranges)
     )
-    whole = all(isinstance(n, int | np.integer) and n is not True and n > 0 for n in counts)
-    if len(counts) != len(ranges) or not whole or math.prod(map(int, counts)) > MAX_STARTS:
+    counts = [whole_number(count, "resolution", 1, MAX_STARTS) for count in counts]
+    if len(counts) != len(ranges) or math.prod(counts) > MAX_STARTS:
         raise InputError(
-            "resolution must be a positive whole number, or one for each range, that gives up to "
+            "resolution must be one number, or one for each range, that gives up to "
             f"{MAX_STARTS:,} starts; got {resolution!r}."
         )
     axes = {}

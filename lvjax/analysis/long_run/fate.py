@@ -15,7 +15,7 @@ from lvjax.analysis.long_run.arrival import Tails, equilibrium_near, growth_with
 from lvjax.analysis.long_run.basin_map import location
 from lvjax.analysis.long_run.heteroclinic import Itinerary
 from lvjax.analysis.long_run.lyapunov import MARKS, tangent_growth, tangent_options
-from lvjax.analysis.long_run.stretch import SAMPLES, Stretch, follow
+from lvjax.analysis.long_run.stretch import SAMPLES, Stretch, next_stretch
 from lvjax.analysis.long_run.verdict import Fate, Kind
 from lvjax.analysis.units import natural_units
 from lvjax.integrate.options import check_scalar, check_state, make_options
@@ -65,7 +65,7 @@ class _Inquiry:
             return verdict
         stretch = None
         for left in range(doublings, -1, -1):
-            stretch = follow(self.model, self.x0, stretch, limit / 2**left, options)
+            stretch = next_stretch(self.model, self.x0, stretch, limit / 2**left, options)
             self.time = stretch.stop
             if stretch.negative or stretch.code != Code.OK:
                 return self._failed(stretch)

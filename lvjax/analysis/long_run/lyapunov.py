@@ -17,8 +17,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from lvjax.analysis import linalg
 from lvjax.analysis.long_run.extended import Extended, check_window, raise_for_failure
-from lvjax.errors import InputError
+from lvjax.errors import InputError, whole_number
 from lvjax.integrate.options import Options, check_state, make_options
 from lvjax.integrate.status import Code
 from lvjax.integrate.system import (
@@ -77,11 +78,9 @@ def lyapunov_exponents(
     start, (begin, end) = check_state(model, x0, "x0"), check_window(t_end, transient)
     species = len(model.species)
     most = min(species, MAX_TANGENT_VALUES // species)
-    count = species if count is None else count
-    if isinstance(count, bool) or not isinstance(count, int | np.integer) or not 0 < count <= most:
-        raise InputError(f"count must be a whole number from 1 to {most}; got {count!r}.")
+    count = whole_number(species if count is None else count, "count", 1, most)
     options = tangent_options(rtol=rtol, max_dt=max_dt, max_steps=max_steps)
-    exponents, growth = _exponents(model, start, begin, end, options, int(count))
+    exponents, growth = _exponents(model, start, begin, end, options, count)
     if throw:
         raise_for_failure("Lyapunov exponents", growth.code, growth.stop)
     return exponents
@@ -217,9 +216,7 @@ def tangent_growth(
         greatest = jnp.where(learning, jnp.maximum(now.greatest, size(w)), now.greatest)
         shift = system.units(w) - jnp.clip(size(w), least, greatest)
         tangents = tangents.reshape(now.basis.shape) * jnp.exp(shift)[:, None]
-        triangle = jnp.linalg.qr(tangents, mode="r")
-        # Dividing by R, unlike forming Q, keeps a tiny row to its own relative precision.
-        basis = lax.linalg.triangular_solve(triangle, tangents)
+        basis, triangle = linalg.qr(tangents)
         gains = jnp.log(jnp.abs(jnp.diagonal(triangle)))
         spread = jnp.maximum(jnp.log(jnp.abs(triangle).max()), 0) - jnp.minimum(gains.min(), 0)
 

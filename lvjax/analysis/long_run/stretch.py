@@ -37,18 +37,18 @@ class Stretch(NamedTuple):
     negative: bool
 
 
-def follow(
+def next_stretch(
     model: Model, x0: np.ndarray, before: Stretch | None, end: float, options: Options
 ) -> Stretch:
     """The trajectory from `x0`, between the end of the stretch `before` and the time `end`."""
     begin = 0.0 if before is None else float(before.ts[-1])
-    state = _coordinates(model, x0) if before is None else before.last
+    state = np.full_like(x0, np.nan) if before is None else before.last
 
-    def sample(duration: float) -> tuple[np.ndarray, np.ndarray, BlockRun]:
+    def sample(duration: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, BlockRun]:
         times = np.linspace(0, duration, SAMPLES + 1)[:, None]
         return jax.device_get(_sample(model, x0[:, None], state[:, None], times, options))
 
-    xs, logs, run = sample(end - begin)
+    xs, logs, first, run = sample(end - begin)
     code, stop = Code(int(run.code[0])), float(run.stop[0])
     seen = xs
     if code in (Code.BLOW_UP, Code.OVERFLOW) and not all(model.factored):
@@ -56,7 +56,7 @@ def follow(
     return Stretch(
         np.linspace(begin, end, SAMPLES + 1),
         floored_logs(model, xs[..., 0], logs[..., 0]),
-        state,
+        first[:, 0],
         np.asarray(run.ys[-1, :, 0]),
         code,
         begin + stop,
@@ -69,7 +69,7 @@ def falls_to_minus_infinity(
 ) -> Bool[np.ndarray, " members"]:
     """Whether runs that diverge at `stops` do so below zero, as under constant harvesting."""
     times = np.linspace(0, _SHORT_OF_FAILURE, 9)[:, None] * stops
-    xs = _sample(model, starts.T, _coordinates(model, starts).T, times, options)[0]
+    xs = _sample(model, starts.T, np.full_like(starts.T, np.nan), times, options)[0]
     return goes_negative(np.moveaxis(np.asarray(xs), -1, 0))
 
 
@@ -93,16 +93,12 @@ def _floor() -> int:
     return int(0.75 * np.log(jnp.finfo(jnp.result_type(float)).tiny))
 
 
-def _coordinates(model: Model, x0: np.ndarray) -> np.ndarray:
-    """The first state of `System.start`."""
-    return np.where(model.factored, np.log(np.where(x0 > 0, x0, 1)), x0 > 0).astype(x0.dtype)
-
-
 @eqx.filter_jit
 def _sample(
     model: Model, x0: AnyArray, state: AnyArray, times: AnyArray, options: Options
-) -> tuple[Array, Array, BlockRun]:
+) -> tuple[Array, Array, Array, BlockRun]:
+    """Abundances, their logs and the first state. Where `state` is NaN, the run starts at `x0`."""
     system = System.start(model, x0, jnp.zeros((), x0.dtype))
-    system = system.restarted(state, system.scale)
+    system = system.restarted(jnp.where(jnp.isnan(state), system.w0, state), system.scale)
     run = integrate_block(system, times, options)
-    return *saved_values(system, run.ys, run.reached), run
+    return *saved_values(system, run.ys, run.reached), system.w0, run

@@ -8,7 +8,7 @@ from lvjax.analysis.cycle import Cycle
 from lvjax.analysis.equilibrium import Equilibrium
 from lvjax.analysis.long_run.basin_map import location
 from lvjax.analysis.long_run.heteroclinic import Visit
-from lvjax.display import format_table
+from lvjax.display import format_table, listing
 
 Kind = Literal["equilibrium", "cycle", "heteroclinic cycle", "chaos", "blow-up", "undecided"]
 
@@ -51,8 +51,7 @@ class Fate:
     def __repr__(self) -> str:
         lines = [f"Fate: {self.kind}", textwrap.fill(self.sentence, 100)]
         if self.survivors is not None:
-            more = f" and {len(self.survivors) - 20} more" * (len(self.survivors) > 20)
-            lines.append(f"Survivors: {', '.join(self.survivors[:20]) or 'none'}{more}")
+            lines.append(f"Survivors: {listing(self.survivors, 20) or 'none'}")
         if self.visits:
             rows = [(location(v.saddle), v.arrival, v.residence) for v in self.visits[-20:]]
             lines.append(format_table(["saddle", "arrival", "residence"], rows))

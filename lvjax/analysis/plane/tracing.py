@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from lvjax.analysis.hermite import hermite
 from lvjax.analysis.plane.frame import Curve, Frame, lengths
 from lvjax.integrate.options import Options, make_options
 from lvjax.integrate.system import System, next_step
@@ -44,9 +45,7 @@ class Stretch(NamedTuple):
         """Abundances at fractional step numbers, by cubic Hermite interpolation."""
         i = np.minimum(places.astype(int), len(self.steps) - 1)
         s, step = (places - i)[:, None], self.steps[i, None]
-        change, first, last = self.w[i + 1] - self.w[i], self.rates[i], self.rates[i + 1]
-        bend = (1 - s) * (step * first - change) - s * (step * last - change)
-        w = self.w[i] + s * change + s * (1 - s) * bend
+        w = hermite(self.w[i], self.w[i + 1], step * self.rates[i], step * self.rates[i + 1], s)
         return self.scale * np.where(self.factored, np.exp(np.minimum(w, 300)), w)
 
 

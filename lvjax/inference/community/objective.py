@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lvjax.inference.problem import Evaluation, Problem, Variation, _score, evaluate, predictors
+from lvjax.inference.problem import Evaluation, Problem, Variation, assess, evaluate, predictors
 from lvjax.inference.unknowns import Unknowns
 from lvjax.models.arrays import AnyArray
 
@@ -113,5 +113,5 @@ def _weighted_slopes(
         )
 
     eta, slopes, run = jax.vmap(along, out_axes=(None, 0, None))(columns)
-    weights = _score(problem, eta, run, variation)[2][None]
+    weights = assess(problem, eta, run, variation)[2][None]
     return jnp.where(weights > 0, slopes * jnp.sqrt(weights), 0)[:, 0]

@@ -19,8 +19,8 @@ from lvjax.inference.community.objective import (
     measure,
 )
 from lvjax.inference.first_order import Descent, run_optimizer
-from lvjax.inference.search import Progress
 from lvjax.models.arrays import AnyArray
+from lvjax.progress import Progress
 
 Blocks = Sequence[tuple[np.ndarray, np.ndarray]]
 """A block-diagonal curvature: the unknowns in each block, and its matrix."""

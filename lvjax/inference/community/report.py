@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from lvjax.data.series import Series
+from lvjax.display import listing
 from lvjax.inference.community.objective import (
     Objective,
     Point,
@@ -22,8 +23,8 @@ from lvjax.inference.community.refinement import Refined
 from lvjax.inference.covariance import Uncertainty, uncertainty
 from lvjax.inference.design import Design
 from lvjax.inference.problem import Evaluation
-from lvjax.inference.report import NO_CONVERGENCE, _absences, raise_if_unconverged
-from lvjax.inference.result import Fit, model_of
+from lvjax.inference.report import NO_CONVERGENCE, Ending, make_fit, raise_if_unconverged
+from lvjax.inference.result import Fit
 from lvjax.inference.settings import Settings
 from lvjax.inference.unknowns import value_limits
 from lvjax.integrate.status import Code, Status
@@ -49,7 +50,7 @@ class Findings(NamedTuple):
     unseen: Bool[np.ndarray, " unknowns"]
 
 
-def make_fit(
+def penalised_fit(
     model: Model,
     data: tuple[Series, ...],
     settings: Settings,
@@ -79,8 +80,7 @@ def make_fit(
         told.append(f"The lasso set {zeros.sum()} of {findings.sparse.sum()} parameters to zero.")
     spread, basis = _spread(design, findings, point, zeros, count, computed)
     if findings.unseen.any():
-        names = np.array(design.labels)[findings.unseen]
-        listed = ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+        listed = listing(np.array(design.labels)[findings.unseen])
         warnings.append(f"No difference bears on {listed}: the regression could not estimate them.")
     if spread.rank > count / 2:
         warnings.append(
@@ -88,29 +88,18 @@ def make_fit(
             "underestimated and the fit may predict poorly. Use a stronger penalty, or more data."
         )
 
-    noise = np.asarray(details.noise) @ problem.observations.groups
-    has_noise = used.any(axis=(0, 2)) & problem.likelihood.has_noise & computed
-    fit = Fit(
-        model=model_of(model, design, problem.unknowns.rows(estimates)[0]),
-        data=data,
-        settings=settings,
-        names=design.labels,
+    ending = Ending(
         estimates=estimates,
-        covariance=spread.covariance,
-        undetermined=spread.undetermined,
-        at_bound=spread.at_bound,
-        noise=np.where(has_noise, noise, np.nan),
-        rss=float(details.rss) if computed else np.nan,
-        log_likelihood=-float(details.loss),
-        observations=count,
-        rank=spread.rank,
+        evaluation=details,
+        spread=spread,
         status=status,
         starts=1,
         agreeing=int(computed),
         iterations=0 if refined is None else refined.iterations,
-        notes=(*notes, *_absences(data, design), *told, basis),
+        notes=(*told, basis),
         warnings=(*warnings, *spread.warnings),
     )
+    fit = make_fit(model, data, settings, design, ending, notes)
     if throw and refined is not None and not refined.loss < refined.initial:
         raise_if_unconverged(fit)
     return fit

@@ -14,14 +14,14 @@ from lvjax.inference.community.objective import Objective, Point, to_point
 from lvjax.inference.community.options import GROUPS, UNPENALISED
 from lvjax.inference.community.refinement import Blocks, Refinement
 from lvjax.inference.community.regression import Estimate, regress
-from lvjax.inference.community.report import Findings, make_fit
+from lvjax.inference.community.report import Findings, penalised_fit
 from lvjax.inference.design import Design, make_design, series_names
 from lvjax.inference.result import Fit
-from lvjax.inference.search import Progress
 from lvjax.inference.settings import Settings
 from lvjax.inference.unknowns import value_limits
 from lvjax.models.model import Model
 from lvjax.models.parameters import START
+from lvjax.progress import Progress
 
 
 def fit_community(
@@ -100,7 +100,7 @@ def fit_community(
         sparse=lasso & (prior > 0),
         unseen=by_unknown(np.einsum("kii->ki", estimate.gram) == 0, False),
     )
-    return make_fit(
+    return penalised_fit(
         model, data, settings, design, findings, [*notes, *told, *estimate.notes], throw
     )
 
