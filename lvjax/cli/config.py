@@ -1,5 +1,6 @@
 """Reading a TOML config."""
 
+import itertools
 import json
 import re
 import tomllib
@@ -8,11 +9,22 @@ from typing import Any
 
 import pydantic
 
-from lvjax.cli.schema import CONFIG_VERSION, Study, explain
+from lvjax.cli.schema import CONFIG_VERSION, MAX_RANGE_COUNT, Study, explain
 from lvjax.cli.studies import STUDIES
 from lvjax.errors import InputError, unknown_name
 
 MAX_CONFIG_BYTES = 4_000_000
+MAX_DEPTH = 20
+MAX_WORD_LENGTH = 200
+MAX_TABLES = 20_000
+MAX_RANGE_POINTS = 10_000_000
+
+# Closing quotes are optional, so that an unclosed text is passed over once, not again and again.
+_TEXT_OR_COMMENT = re.compile(
+    r'"""(?:[^"\\]++|\\.|"(?!""))*+"{0,5}|"(?:[^"\\\n]++|\\.)*+"?'
+    r"|'{3}(?:[^']++|'(?!''))*+'{0,5}|'[^'\n]*+'?|#[^\n]*+",
+    re.DOTALL,
+)
 
 # Characters that word processors and web pages put in place of the ones that were typed.
 _LOOK_ALIKES = {
@@ -57,10 +69,29 @@ def parse_config(config: dict[str, Any]) -> Study:
         raise unknown_name("study", name, STUDIES)
     for other in STUDIES.keys() & config.keys() - {name}:
         raise InputError(f'The table [{other}] would be ignored, because study = "{name}".')
+    _check_amounts(config)
     try:
         return STUDIES[name].model_validate(config)
     except pydantic.ValidationError as error:
         raise InputError(explain(error)) from None
+
+
+def _check_amounts(config: dict[str, Any]) -> None:
+    """A short table can ask for much work, so each having a limit of its own is not enough."""
+    tables = points = 0
+    pending: list[Any] = [config]
+    while pending:
+        if isinstance(value := pending.pop(), dict):
+            count = value.get("count") if "stop" in value else None
+            tables += 1
+            points += count if type(count) is int and 0 < count <= MAX_RANGE_COUNT else 0
+            pending += value.values()
+        elif isinstance(value, list):
+            pending += value
+    if tables > MAX_TABLES:
+        raise InputError(f"A config may have at most {MAX_TABLES:,} tables; got {tables:,}.")
+    if points > MAX_RANGE_POINTS:
+        raise InputError(f"The ranges have {points:,} points; the limit is {MAX_RANGE_POINTS:,}.")
 
 
 def _decode(raw: bytes) -> str:
@@ -73,11 +104,21 @@ def _decode(raw: bytes) -> str:
         raise InputError(f"Line {line} is not Unicode text. Save the file as UTF-8.") from None
 
 
+def _check_shape(text: str) -> None:
+    """Refuse what the parser would meet with deep recursion, or in quadratic time."""
+    bare = _TEXT_OR_COMMENT.sub("_", text)
+    if re.search(rf"(?<![\w-])[\w-]{{{MAX_WORD_LENGTH + 1}}}", bare):
+        raise InputError(f"A number or unquoted key may have at most {MAX_WORD_LENGTH} characters.")
+    steps = (1 if bracket in "[{" else -1 for bracket in re.findall(r"[][{}]", bare))
+    dotted = re.search(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{MAX_DEPTH}}}", bare)
+    if dotted or any(depth > MAX_DEPTH for depth in itertools.accumulate(steps)):
+        raise InputError(f"The lists or tables are nested too deeply: past {MAX_DEPTH} levels.")
+
+
 def _parse_toml(text: str) -> dict[str, Any]:
+    _check_shape(text)
     try:
         return tomllib.loads(text)
-    except RecursionError:
-        raise InputError("The lists or tables are nested too deeply.") from None
     except ValueError as error:
         message = f"This is not valid TOML: {error}."
     if place := re.search(r"at line (\d+)", message):

@@ -7,7 +7,8 @@ from collections.abc import Iterator, Sequence
 from lvjax.data.numbers import is_value
 from lvjax.data.options import option
 from lvjax.data.report import Report
-from lvjax.data.table import Cell, Grid, check_size
+from lvjax.data.table import MAX_CELL_LENGTH, Cell, Grid, check_lengths, check_size
+from lvjax.display import listing
 from lvjax.errors import InputError
 
 # A spreadsheet's error values start with # too, but belong to rows of data.
@@ -30,6 +31,8 @@ def split_text(text: str, delimiter: str | None, report: Report) -> Grid:
     check_size(text.count("\n"))
     lines = text.split("\n")
     if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0]):
+        if declared[1] == '"' and not delimiter:
+            raise InputError(f"line 1: A quote cannot be the {option('delimiter')}.")
         delimiter, lines[0] = delimiter or declared[1], ""
     comments = {i: line for i, line in enumerate(lines) if _COMMENT.match(line)}
     for i in comments:
@@ -41,11 +44,14 @@ def split_text(text: str, delimiter: str | None, report: Report) -> Grid:
 
     grid = Grid([], [], delimiter=delimiter)
     for number, cells in _records(lines, delimiter, report):
+        if len(lines[number - 1]) > MAX_CELL_LENGTH or '"' in lines[number - 1]:
+            check_lengths(cells, f"line {number}")
         if any(cells):
             grid.rows.append(cells)
             grid.lines.append(number)
     if grid.rows and (above := comments.get(grid.lines[0] - 2)):
-        grid.commented_header = _split_line(above.lstrip("#%/ \t"), delimiter)
+        fits = len(above) <= MAX_CELL_LENGTH
+        grid.commented_header = _split_line(above.lstrip("#%/ \t"), delimiter) if fits else ()
     return grid
 
 
@@ -66,17 +72,21 @@ def _records(lines: list[str], delimiter: str, report: Report) -> Iterator[tuple
     trimmed = (f"""{after_quote.sub('"', line) if '" ' in line else line}\n""" for line in lines)
     # Strict, or a quote that is never closed would swallow the rest of the file.
     reader = csv.reader(trimmed, delimiter=delimiter, skipinitialspace=True, strict=True)
-    start = 1
+    start, joined = 1, []
     try:
         for cells in reader:
             if reader.line_num > start:
-                report.say(f"Quotes join lines {start} to {reader.line_num} into one row.")
+                joined.append(f"{start} to {reader.line_num}")
             yield start, [cell.strip() for cell in cells]
             start = reader.line_num + 1
     except csv.Error as error:
         raise InputError(
             f"line {start}: A quote is unmatched, or a cell too long ({error})."
         ) from None
+    if joined:
+        report.say(
+            f"Quotes join lines {listing(joined)} into one row{' each' * (len(joined) > 1)}."
+        )
 
 
 def _split_line(line: str, delimiter: str) -> list[str]:

@@ -106,7 +106,7 @@ def _numbers(values: Any, name: str) -> np.ndarray:
         if given.dtype.kind in "mMc":
             raise TypeError(f"got {given.dtype}")
         array = np.array(np.ma.filled(given.astype(float), np.nan))
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{name} must be a regular array of real numbers: {error}.") from None
     array.flags.writeable = False
     return array

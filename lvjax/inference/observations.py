@@ -17,6 +17,8 @@ from lvjax.models.arrays import AnyArray
 
 Table = Float[AnyArray, "time species series"]
 
+MAX_PADDED_VALUES = 50_000_000
+
 
 class Observations(eqx.Module):
     """The data of a fit. Rows past a series' end, gaps and absent species have weight 0.
@@ -146,6 +148,11 @@ def pack(
 ) -> Observations:
     """Pack series whose columns are in the model's order."""
     count, length = len(data[0].species), _padded_length(max(map(len, data)))
+    if len(data) * length * (count + len(settings.inputs)) > MAX_PADDED_VALUES:
+        raise InputError(
+            f"Each of the {len(data):,} series is padded to {length:,} rows, for the longest, "
+            f"which is past the limit of {MAX_PADDED_VALUES:,} values. Thin or split that series."
+        )
 
     def table(columns: Sequence[np.ndarray], mode: Any = "constant") -> np.ndarray:
         packed = np.zeros((length, *columns[0].shape[1:], len(columns)))

@@ -9,20 +9,24 @@ import json
 import math
 import os
 import platform
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
+from lvjax.archives import Archive
 from lvjax.data.series import Series
-from lvjax.errors import InputError
+from lvjax.errors import InputError, unknown_name
 from lvjax.files import atomic_write
+from lvjax.inference.arguments import check_model_size
 from lvjax.inference.result import Fit
-from lvjax.inference.settings import Settings
+from lvjax.inference.settings import Noise, Settings
+from lvjax.models.glv import GLV, DrivenGLV
 from lvjax.models.model import Model
 from lvjax.models.records import from_record, to_record
 
@@ -43,7 +47,8 @@ _ARRAYS = {
 _SERIES_ARRAYS = ("ts", "xs", "weights", "inputs")
 # What reading a zip, its JSON and the values in it can raise.
 _DAMAGE = (
-    *(zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OverflowError),
+    *(zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ArithmeticError),
+    *(SyntaxError, tokenize.TokenError),  # From the header of an array.
     *(LookupError, TypeError, ValueError, AttributeError),
 )
 
@@ -87,10 +92,12 @@ def load_fit(path: str | os.PathLike[str], *, model: Model | type[Model] | None 
     try:
         if source.exists() and not source.is_file():
             raise InputError("It is not a file.")
+        if source.stat().st_size > 2 * MAX_BYTES:
+            raise InputError(f"It is far too large: unpacked, the limit is {MAX_BYTES:,} bytes.")
         with source.open("rb") as file:
             if file.read(2) != b"PK":
                 raise InputError("It is not a saved lvjax fit.")
-            with zipfile.ZipFile(file) as archive:
+            with Archive(file) as archive:
                 return _read_fit(archive, model)
     except InputError as error:
         raise InputError(f"Cannot load {source}. {error}") from None
@@ -102,10 +109,10 @@ def load_fit(path: str | os.PathLike[str], *, model: Model | type[Model] | None 
         ) from error
 
 
-def _read_fit(archive: zipfile.ZipFile, custom: Model | type[Model] | None) -> Fit:
+def _read_fit(archive: Archive, custom: Model | type[Model] | None) -> Fit:
     sizes = {entry.filename: entry.file_size for entry in archive.infolist()}
     _check_sizes(sizes, "It")
-    header = json.loads(_read(archive, "fit.json")) if "fit.json" in sizes else None
+    header = json.loads(archive.read("fit.json")) if "fit.json" in sizes else None
     if not isinstance(header, dict) or header.get("format") != FORMAT:
         raise InputError("It is not a saved lvjax fit.")
     if header["version"] not in range(1, VERSION + 1):
@@ -131,16 +138,29 @@ def _read_fit(archive: zipfile.ZipFile, custom: Model | type[Model] | None) -> F
         warnings=_texts(result["warnings"]),
         **{name: _read_array(archive, f"{name}.npy", dtype) for name, dtype in _ARRAYS.items()},
     )
+    _check_consistent(fit)
+    return fit
+
+
+def _check_consistent(fit: Fit) -> None:
+    """Refuse what no call of `fit` could have given, before anything is computed from it."""
     count = len(fit.names)
+    if fit.settings.noise not in get_args(Noise):
+        raise unknown_name("noise", fit.settings.noise, get_args(Noise))
+    fit.model._require_single("A fit")
+    if type(fit.model) not in (GLV, DrivenGLV):
+        check_model_size(fit.model)
     if not (
-        all(series.species == fit.model.species for series in fit.data)
+        0 < fit.observations < 2**63
+        and 0 <= fit.rank <= fit.observations
+        and 0 <= fit.agreeing <= fit.starts < 2**63
+        and all(series.species == fit.model.species for series in fit.data)
         and fit.estimates.shape == fit.undetermined.shape == fit.at_bound.shape == (count,)
         and fit.covariance.shape == (count, count)
         and fit.noise.shape == (len(fit.model.species),)
         and fit._design.labels == fit.names
     ):
         raise InputError("Its estimates do not belong to its model, data and settings.")
-    return fit
 
 
 def _describe_result(fit: Fit) -> dict[str, Any]:
@@ -215,8 +235,8 @@ def _series_arrays(series: Series) -> tuple[np.ndarray, ...]:
     return series.ts, series.xs, series.weights, inputs
 
 
-def _read_data(archive: zipfile.ZipFile, digest: str) -> tuple[Series, ...]:
-    descriptions = _read(archive, "data.json")
+def _read_data(archive: Archive, digest: str) -> tuple[Series, ...]:
+    descriptions = archive.read("data.json")
     records = json.loads(descriptions)
     tables = [
         [_read_array(archive, f"data/{position}/{name}.npy", "<f8") for name in _SERIES_ARRAYS]
@@ -255,17 +275,8 @@ def _check_sizes(sizes: Mapping[str, int], subject: str) -> None:
         )
 
 
-def _read(archive: zipfile.ZipFile, name: str) -> bytes:
-    entry = archive.getinfo(name)
-    # Only these are unpacked no further than asked, whatever size the entry claims.
-    if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-        raise InputError(f"{name} is neither stored nor deflated.")
-    with archive.open(entry) as member:
-        return member.read(entry.file_size + 1)
-
-
-def _read_array(archive: zipfile.ZipFile, name: str, dtype: str) -> np.ndarray:
-    content = _read(archive, name)
+def _read_array(archive: Archive, name: str, dtype: str) -> np.ndarray:
+    content = archive.read(name)
     stream = io.BytesIO(content)
     np.lib.format.read_magic(stream)
     shape, _, found = np.lib.format.read_array_header_1_0(stream)

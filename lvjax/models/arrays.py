@@ -25,12 +25,19 @@ def as_float_array(value: Any, name: str) -> Float[Array, "..."]:
     except (TypeError, ValueError):
         array = None
     if array is None or array.dtype.kind not in "fiu":
-        shown = repr(value)
-        shown = shown if len(shown) <= 80 else shown[:77] + "..."
+        shown = _shortened(value)
         raise InputError(f"{name} must be a number or a regular array of numbers; got {shown}.")
     # Constants stay concrete inside `jit`, so that they are still checked there.
     with jax.ensure_compile_time_eval():
         return jnp.asarray(array, dtype=dtype)
+
+
+def _shortened(value: Any) -> str:
+    try:
+        shown = repr(value)
+    except (ValueError, RecursionError):  # Python refuses to print either.
+        return "a value with too many digits or levels"
+    return shown if len(shown) <= 80 else shown[:77] + "..."
 
 
 def concrete(array: Any) -> np.ndarray | None:

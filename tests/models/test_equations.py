@@ -66,7 +66,7 @@ def test_no_name_is_special_except_time():
         ("rate*x) + 1", "closes nothing", ") + 1"),
         ("rate \u2212 x", "plain hyphen", "\u2212 x"),
         ("rate*x²", "Write a power", "²"),
-        ("rate*x(t - 1)", "Delays", "x(t - 1)"),
+        ("rate*x(t - x)", "delay must be constant", "x(t - x)"),
         ("rate*expp(x)", "Did you mean 'exp'", "expp(x)"),
         ("rate*exp", "is a function", "exp"),
         ("rate*e^x", "write exp", "e^x"),

@@ -189,8 +189,12 @@ class Equations(Model):
 
     def _validate(self) -> None:
         super()._validate()
+        parameters = self.parameters
+        members = {parameters[name].shape for name in self._delay_parameters()} - {()}
+        if len(members) > 1:
+            raise InputError("The parameters of the delays differ in their number of members.")
         for term in self._system.delayed:
-            values = {name: concrete(self.parameters[name]) for name in term.lag.names}
+            values: dict = {name: concrete(parameters[name]) for name in term.lag.names}
             if all(value is not None for value in values.values()):
                 lag = evaluate_now(term.lag, values)
                 check_values(f"The delay of {term.species}", lag, "nonnegative")

@@ -34,7 +34,18 @@ class Node:
     @functools.cached_property
     def names(self) -> frozenset[str]:
         """The species, parameters and time that the expression uses."""
-        return frozenset(node.value for node in walk([self]) if node.op == "name")
+        # Operands that know their names are not entered, or each level would walk all below it.
+        found, seen, pending = set(), set(), [self]
+        while pending:
+            node = pending.pop()
+            if node.op == "name":
+                found.add(node.value)
+            elif "names" in vars(node):
+                found |= node.names
+            elif id(node) not in seen:
+                seen.add(id(node))
+                pending += node.args
+        return frozenset(found)
 
     @property
     def operands(self) -> list[tuple[bool, "Node"]]:
@@ -103,7 +114,7 @@ def walk(roots: Sequence[Node]) -> Iterator[Node]:
             stack.extend((arg, False) for arg in reversed(node.args))
 
 
-def evaluate(roots: Sequence[Node], values: Mapping[str, Any], xp: ModuleType = jnp) -> list[Any]:
+def evaluate(roots: Sequence[Node], values: Mapping[Any, Any], xp: ModuleType = jnp) -> list[Any]:
     """The value of each tree, given the value of each name, computed by the array module `xp`."""
     known: dict[int, Any] = {}
     for node in walk(roots):

@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
+from lvjax.display import listing
 from lvjax.errors import InputError
 from lvjax.models.arrays import concrete, require
 from lvjax.models.parameters import Constraint
 from lvjax.models.text.equations import (
     MAX_PARAMETERS,
+    MAX_SPECIES,
     Equations,
     check_total_length,
     named_mapping,
@@ -110,6 +112,10 @@ class _Reader:
         sources = [Source(f"reaction {i}", text) for i, (text, _) in enumerate(entries, 1)]
         # All species come first, so that no rate is given the name of one.
         schemes = [self.scheme(source) for source in sources]
+        if len(self.species) > MAX_SPECIES:
+            raise InputError(
+                f"The reactions have {len(self.species):,} species; the limit is {MAX_SPECIES:,}."
+            )
         steps = []
         for source, (directions, spans), (_, given) in zip(sources, schemes, entries, strict=True):
             if spans and given is not None:
@@ -200,7 +206,7 @@ class _Reader:
     def given_rates(self, reaction: Source, given: Any) -> list[str]:
         """The rates in the value of a dict."""
         rates = []
-        for item in given if isinstance(given, list | tuple) else [given]:
+        for item in _as_list(given):
             if isinstance(item, str):
                 source = Source(f"the rate of {reaction.label}", item)
                 source.check_length()
@@ -215,6 +221,10 @@ class _Reader:
         return name
 
 
+def _as_list(rates: Any) -> Sequence[Any]:
+    return rates if isinstance(rates, list | tuple) else [rates]
+
+
 def _entries(reactions: Any) -> list[tuple[str, Any]]:
     """The text of each reaction, with its rate where a dict gives that."""
     if isinstance(reactions, str):
@@ -226,9 +236,14 @@ def _entries(reactions: Any) -> list[tuple[str, Any]]:
         raise InputError(
             'reactions must be a dict such as {"X -> 2 X": "r"}, or lines such as "X -> 2 X, r".'
         )
-    check_total_length(sum(map(len, reactions)))
+    length = sum(map(len, reactions))
+    check_total_length(length)
     if isinstance(reactions, Mapping):
         entries = list(reactions.items())
+        for text, given in entries:
+            if len(rates := _as_list(given)) > 2:
+                raise InputError(f"{text[:80]!r} takes one rate or two; got {len(rates):,}.")
+            check_total_length(length := length + sum(len(r) for r in rates if isinstance(r, str)))
     else:
         lines = (line.partition("#")[0].strip() for text in reactions for line in text.splitlines())
         entries = [(line, None) for line in lines if line]
@@ -263,7 +278,7 @@ def _order(found: list[str], wanted: Sequence[str] | None) -> list[str]:
     order = [wanted] if isinstance(wanted, str) else wanted
     if not isinstance(order, Sequence) or sorted(map(str, order)) != sorted(found):
         raise InputError(
-            f"species must list each species of the reactions once ({', '.join(found)}); "
+            f"species must list each species of the reactions once ({listing(found)}); "
             f"got {wanted!r}."
         )
     return list(order)
@@ -272,6 +287,7 @@ def _order(found: list[str], wanted: Sequence[str] | None) -> list[str]:
 def _mass_action(steps: list[_Step], species: list[str]) -> dict[str, str]:
     """The equation of each species: its net count in each step, times the speed of that step."""
     terms: dict[str, list[str]] = {name: [] for name in species}
+    length = 0
     for reactants, products, rate in steps:
         orders: dict[str, float] = {}
         for name, count in reactants:
@@ -288,6 +304,8 @@ def _mass_action(steps: list[_Step], species: list[str]) -> dict[str, str]:
             else:
                 net[name] += count
         changed = [name for name in net if net[name] or name in symbolic]
+        # The speed is written once for each species, so a short reaction can make a long text.
+        check_total_length(length := length + len(speed) * len(changed or net))
         # A step that changes nothing is kept as a zero term, so that its rate still exists.
         for name in changed or net:
             sign, size = "-" if net[name] < 0 else "+", _numeral(abs(net[name]))
