@@ -22,13 +22,12 @@ from lvjax.models.scenario.scenario import JUMPS
 # States are read in batches of one size, so that one program serves every request.
 _BATCH = shooting.SEGMENTS * shooting.SAMPLES
 _MOST_REPEATS = 64
-_JUMPS = JUMPS
 
 
 def require_only_forcing(model: Model, verb: str) -> None:
     """Raise unless `model` is one set of ordinary equations, whose coefficients may vary."""
     model._require_single(verb)
-    if others := [name for name in model._complications if name != _JUMPS]:
+    if others := [name for name in model._complications if name != JUMPS]:
         raise InputError(
             f"{verb} needs ordinary differential equations, but this model has "
             f"{' and '.join(others)}. Use simulate or ensemble."
