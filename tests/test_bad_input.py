@@ -227,8 +227,8 @@ def test_series_that_padding_would_blow_up_are_refused():
         (lambda: "a = " + "{b = " * 10**5, "20 levels"),
         (lambda: "a" + ".a" * 10**6 + " = 1", "20 levels"),
         (lambda: "[a" + ' . "a"' * 10**5 + "]", "20 levels"),
-        (lambda: "version = 0x" + "f" * 10**6, "200 characters"),
-        (lambda: "a = 1." + "1" * 10**6, "200 characters"),
+        (lambda: "version = 0x" + "f" * 10**6, "1,000 characters"),
+        (lambda: "a = 1." + "1" * 10**6, "1,000 characters"),
         (lambda: 'a = "' + '\\"' * 10**6, "not valid TOML"),
         (lambda: 'study = "fit"\na = [' + "{}," * 20_000 + "]", "20,000 tables"),
         (lambda: 'study = "fit"\na = [' + "{stop = 1, count = 1000000}," * 11 + "]", "ranges"),
@@ -242,6 +242,6 @@ def test_an_oversized_config_is_refused(text, message):
 
 @pytest.mark.parametrize("quotes", ['"', "'", '"""', "'" * 3])
 def test_text_and_comments_in_a_config_are_not_nesting(quotes):
-    noise = "[{" * 30 + "a." * 30 + "b" * 300
+    noise = "[{" * 30 + "a." * 30 + "b" * 2000
     with pytest.raises(lv.InputError, match="Unknown study"):
         fuzz.read_study(f"# {noise} '\nstudy = {quotes}{noise}{quotes} # {noise}".encode())

@@ -15,7 +15,7 @@ from lvjax.errors import InputError, unknown_name
 
 MAX_CONFIG_BYTES = 4_000_000
 MAX_DEPTH = 20
-MAX_WORD_LENGTH = 200
+MAX_WORD_LENGTH = 1_000
 MAX_TABLES = 20_000
 MAX_RANGE_POINTS = 10_000_000
 
@@ -108,7 +108,7 @@ def _check_shape(text: str) -> None:
     """Refuse what the parser would meet with deep recursion, or in quadratic time."""
     bare = _TEXT_OR_COMMENT.sub("_", text)
     if re.search(rf"(?<![\w-])[\w-]{{{MAX_WORD_LENGTH + 1}}}", bare):
-        raise InputError(f"A number or unquoted key may have at most {MAX_WORD_LENGTH} characters.")
+        raise InputError(f"A number or bare key may have at most {MAX_WORD_LENGTH:,} characters.")
     steps = (1 if bracket in "[{" else -1 for bracket in re.findall(r"[][{}]", bare))
     dotted = re.search(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{MAX_DEPTH}}}", bare)
     if dotted or any(depth > MAX_DEPTH for depth in itertools.accumulate(steps)):
