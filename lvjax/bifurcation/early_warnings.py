@@ -151,7 +151,18 @@ def early_warnings(
     for text, applies in cautions.items():
         notes += [f"{names[i]} {text}." for i in np.flatnonzero(applies)[:5]]
     return EarlyWarnings(
-        names, series.ts, xs, trend, size, *indicators, *trends, *chances, tuple(notes)
+        species=names,
+        ts=series.ts,
+        xs=xs,
+        trend=trend,
+        window=size,
+        variance=indicators[0],
+        autocorrelation=indicators[1],
+        variance_trend=trends[0],
+        autocorrelation_trend=trends[1],
+        variance_p=chances[0],
+        autocorrelation_p=chances[1],
+        notes=tuple(notes),
     )
 
 
@@ -195,7 +206,7 @@ def _as_series(data: Any, ts: Any) -> tuple[_Series, list[str]]:
             times = (times - times.min()) / np.timedelta64(1, "D")
         return _series(times, frame, frame.columns), []
     if not timed:
-        if not np.iterable(data) or not hasattr(data, "__len__") or hasattr(data, "names"):
+        if hasattr(data, "names") or not hasattr(data, "__len__") or getattr(data, "ndim", 1) == 0:
             raise InputError(
                 "early_warnings needs one series: a Solution, a leg such as sweep.up, a Series or "
                 f"an array; got {type(data).__name__}."

@@ -191,7 +191,11 @@ def hysteresis(
     state = check_state(model, x0, "x0")
     schedule = Interpolated(times=[0, duration, 2 * duration], values=[start, turn, start])
     swept = model.replace({name: schedule})
-    stepping = {"atol": atol, "solver": solver if dt is None else None, "max_steps": max_steps}
+    stepping: dict[str, Any] = {
+        "atol": atol,
+        "solver": solver if dt is None else None,
+        "max_steps": max_steps,
+    }
     finder = JumpFinder(undisturbed(model, name), name, duration / 2, stepping)
     progress = progress or (lambda stage, done, total: None)
 
@@ -203,8 +207,14 @@ def hysteresis(
         state,
         ts,
         t0=-check_scalar(settle, "settle", "nonnegative"),
-        **stepping | {"solver": solver, "rtol": rtol, "dt": dt},
-        **{"key": key, "members": members, "history": history},
+        rtol=rtol,
+        atol=atol,
+        solver=solver,
+        dt=dt,
+        max_steps=max_steps,
+        key=key,
+        members=members,
+        history=history,
     )
     _raise_if_failed(paths, name, ts, values)
     xs, present = np.asarray(paths.xs), np.asarray(paths.log_xs) > -np.inf

@@ -45,7 +45,8 @@ def hysteresis(
     if not isinstance(species, str | None):
         raise InputError("plot.hysteresis draws one species: give its name.")
     column = _columns(sweep.species, species)[0]
-    name, entries, limits = sweep.species[column], [], []
+    name, limits = sweep.species[column], []
+    entries: list[tuple[Any, str]] = []
     if diagram is None:
         ax = portrait_axes(prepare_axes(ax), sweep.parameter, name)
     elif isinstance(diagram, Diagram) and diagram.parameter == sweep.parameter:

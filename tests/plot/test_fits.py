@@ -35,3 +35,9 @@ def test_bad_arguments(fit):
         lv.plot.fit(fit, series=1)
     with pytest.raises(lv.InputError, match="needs the result"):
         lv.plot.fit(lv.hare_lynx())
+
+
+def test_the_residuals_of_a_failed_fit_say_so(fit, ax):
+    assert "FAILED" not in lv.plot.residuals(fit, ax=ax).get_title(loc="left")
+    lv.plot.residuals(dataclasses.replace(fit, status="no convergence"), ax=ax)
+    assert "FIT FAILED (no convergence)" in ax.get_title(loc="left")
