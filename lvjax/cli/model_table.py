@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Any, Self
 
 import pydantic
 
-from lvjax.cli.schema import Count, Names, Numbers, Seed, Table
+from lvjax.cli.scenario_tables import Intervention, NoiseTable
+from lvjax.cli.schema import Count, Names, Numbers, NumbersOrNamed, Seed, Table
+from lvjax.cli.time_functions import Files, Parameter, build_parameter
 from lvjax.errors import InputError, unknown_name
 
 if TYPE_CHECKING:
@@ -27,56 +29,83 @@ class RandomTable(Table):
 
 
 class ModelTable(Table):
-    """A family, equations or reactions with their parameters; or a random community."""
+    """A family, equations or reactions with their parameters; or a random community.
+
+    A key of `parameters` such as "A[0,1]" sets one entry, after the whole.
+    """
 
     family: str | None = None
     equations: dict[str, str] | None = None
     reactions: Names | None = None
     random: RandomTable | None = None
-    parameters: dict[str, Numbers] | None = None
+    parameters: dict[str, Parameter] | None = None
     constraints: dict[str, str] | None = None
     species: Names | None = None
+    interventions: list[Intervention] | None = None
+    noise: NoiseTable | None = None
+    extinction_threshold: NumbersOrNamed = None
 
     @pydantic.model_validator(mode="after")
     def _check_kind(self) -> Self:
         self.require_one_of("family", "equations", "reactions", "random")
         if self.constraints is not None and self.given("family", "random"):
             raise InputError("constraints go only with equations or reactions.")
-        if self.parameters is not None and self.random is not None:
+        if self.random is not None and any("[" not in name for name in self.parameters or ()):
             raise InputError("A random community draws its parameters; leave them out.")
         if self.species is not None and self.equations is not None:
             raise InputError("The keys of equations name the species; leave species out.")
         return self
 
-    def build(self) -> "Model":
+    @property
+    def bare_family(self) -> bool:
+        """Whether the table names a family and says nothing more."""
+        return set(self.given(*type(self).model_fields)) == {"family"}
+
+    def build(self, files: Files | None = None) -> "Model":
         """The model. Only a random community can have members."""
+        import lvjax as lv
+
+        values = {
+            name: build_parameter(value, f"model.parameters.{name}", files or Files())
+            for name, value in (self.parameters or {}).items()
+        }
+        entries = {name: values.pop(name) for name in list(values) if "[" in name}
+        model = self._build_equations(values)
+        drawn = {} if self.random is None else model._member_counts()
+        model = model.replace(entries) if entries else model
+        for name in model._member_counts().keys() - drawn:
+            shape = model.parameter_shapes[name]
+            raise InputError(
+                f"model.parameters.{name} must {f'have shape {shape}' if shape else 'be a number'}"
+                f"; got shape {model.parameters[name].shape}. To try many values, use a grid."
+            )
+        parts = self.given("extinction_threshold")
+        if self.interventions:
+            parts["interventions"] = [
+                table.build(f"model.interventions[{i}]")
+                for i, table in enumerate(self.interventions)
+            ]
+        if self.noise is not None:
+            parts["noise"] = lv.Noise(**self.noise.model_dump())
+        return lv.Scenario(model, **parts) if parts else model
+
+    def _build_equations(self, values: dict[str, Any]) -> "Model":
         import lvjax as lv
 
         if self.random is not None:
             options = self.random.model_dump(exclude_none=True)
             community = lv.random_community(key=options.pop("seed"), **options)
             return community.replace(species=self.species)
-
-        model: Model
         if self.equations is not None:
-            model = lv.Equations(self.equations, self.parameters, **self.given("constraints"))
-        elif self.reactions is not None:
-            options = self.given("constraints", "species")
-            model = lv.Reactions(self.reactions, self.parameters, **options)
-        else:
-            model = self._build_family()
-        for name in model._member_counts():
-            shape = model.parameter_shapes[name]
-            raise InputError(
-                f"model.parameters.{name} must {f'have shape {shape}' if shape else 'be a number'}"
-                f"; got shape {model.parameters[name].shape}. To try many values, use a grid."
-            )
-        return model
+            return lv.Equations(self.equations, values, **self.given("constraints"))
+        if self.reactions is not None:
+            return lv.Reactions(self.reactions, values, **self.given("constraints", "species"))
+        return self._build_family(values)
 
-    def _build_family(self) -> "Model":
+    def _build_family(self, values: dict[str, Any]) -> "Model":
         from lvjax.models.catalogue import find_family
 
-        family, values = find_family(self.family or ""), self.parameters or {}
+        family = find_family(self.family or "")
         defaults = {
             field.name: field.default
             for field in dataclasses.fields(family)
@@ -89,4 +118,4 @@ class ModelTable(Table):
         required = [name for name, default in defaults.items() if default is dataclasses.MISSING]
         if missing := [name for name in required if name not in values]:
             raise InputError(f"model.parameters: {self.family} needs {', '.join(missing)}.")
-        return family(**values).replace(species=self.species)
+        return family(**values, **self.given("species"))

@@ -4,7 +4,7 @@ import abc
 import json
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -35,6 +35,7 @@ _EXPECTED = {
     "less_than": "less than {lt}",
     "less_than_equal": "at most {le}",
     "string_too_short": "text that is not empty",
+    "too_long": "a list of at most {max_length}",
     "too_short": "at least {min_length} entry",
 }
 
@@ -148,6 +149,46 @@ Values = Annotated[Any, AfterValidator(_check_values)]
 
 _NAMED = pydantic.TypeAdapter(dict[str, Numbers])
 _LIST = pydantic.TypeAdapter(list[float], config=Table.model_config)
+
+
+def number_or_text(value: Any) -> Any:
+    """A number, or text for the grammar of equations. A number in quotes is taken for a slip."""
+    if isinstance(value, str) and not re.fullmatch(r"\s*[-+]?[0-9.]*\s*", value):
+        return value
+    return _check_numbers(value, depth=3)
+
+
+def nested(check: Callable[[Any], Any], depth: int) -> AfterValidator:
+    """Apply `check` to a value, or to each entry of lists up to `depth` deep."""
+    inner = pydantic.TypeAdapter(list[Annotated[Any, nested(check, depth - 1)]]) if depth else None  # type: ignore[misc]
+    return AfterValidator(
+        lambda v: inner.validate_python(v) if inner and isinstance(v, list) else check(v)
+    )
+
+
+def by_kind(value: Any, tables: Mapping[str, type[Table]]) -> Table:
+    """`value` as the one of `tables` that its key `kind` names."""
+    if not isinstance(value, dict) or "kind" not in value:
+        raise InputError(f"Expected a table with a kind, which is one of: {', '.join(tables)}.")
+    if (kind := str(value["kind"]).casefold()) not in tables:
+        raise unknown_name("kind", value["kind"], tables)
+    return tables[kind].model_validate(value | {"kind": kind})
+
+
+def _check_times(value: Any) -> Any:
+    return _check_values(value) if isinstance(value, dict) else _CONSTANTS.validate_python(value)
+
+
+Constant = Annotated[Any, AfterValidator(number_or_text)]
+"""A number, or text such as "2*pi"."""
+
+Constants = Annotated[Any, nested(number_or_text, 1)]
+"""The same, or a list of them."""
+
+Times = Annotated[Any, AfterValidator(_check_times)]
+"""`Constants` or a `Range`."""
+
+_CONSTANTS: pydantic.TypeAdapter = pydantic.TypeAdapter(Constants)
 
 
 def expand(values: Range | list[float]) -> np.ndarray:

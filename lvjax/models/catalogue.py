@@ -7,6 +7,7 @@ from lvjax.models.glv import GLV, Competition, FoodChain, MayLeonard
 from lvjax.models.model import Model
 from lvjax.models.predation import Classic, PredatorPrey, RosenzweigMacArthur, SigmoidPredation
 from lvjax.models.single_species import Allee, Grazing, Logistic, Switch
+from lvjax.models.stages import StageStructured
 
 FAMILIES: dict[str, type[Model]] = {
     "logistic": Logistic,
@@ -21,6 +22,7 @@ FAMILIES: dict[str, type[Model]] = {
     "sigmoid-predation": SigmoidPredation,
     "grazing": Grazing,
     "switch": Switch,
+    "stage-structured": StageStructured,
 }
 
 

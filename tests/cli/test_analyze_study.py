@@ -78,7 +78,7 @@ def test_the_figures_suit_the_number_of_species(run, model, expected):
         (RIVALS + "log_plot = true\nstarts = [[1, 0]]", "absent"),
         (RIVALS + "lyapunov = true", "dissipative"),
         (config(LOGISTIC) + "analyze = { basins = true }", "would be ignored"),
-        (config('equations = { x = "sin(t)" }'), "autonomous"),
+        (config('equations = { x = "sin(t)" }'), "no equilibria"),
     ],
 )
 def test_bad_input_is_refused_before_anything_is_written(run, study, message):

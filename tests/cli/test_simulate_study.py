@@ -5,8 +5,18 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-# These take long to compile; test_bifurcate_study.py checks their values.
-COSTLY = dict.fromkeys(("de_boer_5", "de_boer_6a", "group_defence"), pytest.mark.exhaustive)
+# These take long to compile; test_bifurcate_study.py and test_scenarios.py check their values.
+COSTLY = dict.fromkeys(
+    (
+        "de_boer_5",
+        "de_boer_6a",
+        "de_boer_6c",
+        "group_defence",
+        "seasonal_competition",
+        "stage_structure",
+    ),
+    pytest.mark.exhaustive,
+)
 CONFIGS = [
     pytest.param(path, marks=COSTLY.get(path.stem, ()))
     for path in sorted((Path(__file__).parents[2] / "configs").glob("*.toml"))

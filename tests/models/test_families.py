@@ -35,7 +35,8 @@ def test_rates(model, x, change, quadratic):
 
 
 def test_every_family_has_a_case_and_a_name():
-    assert {type(case[0]) for case in CASES} >= set(FAMILIES.values())
+    # Rates with a delay need a past, so test_delays.py checks those.
+    assert {type(case[0]) for case in CASES} | {lv.StageStructured} >= set(FAMILIES.values())
     assert find_family("Rosenzweig_MacArthur") is lv.RosenzweigMacArthur
     with pytest.raises(lv.InputError, match="Did you mean 'classic'"):
         find_family("clasic")

@@ -4,6 +4,7 @@ from lvjax.cli.schema import Study
 from lvjax.cli.studies.analyze import AnalyzeStudy
 from lvjax.cli.studies.bifurcate import BifurcateStudy
 from lvjax.cli.studies.fit import FitStudy
+from lvjax.cli.studies.hysteresis import HysteresisStudy
 from lvjax.cli.studies.simulate import SimulateStudy
 from lvjax.cli.studies.sweep import SweepStudy
 
@@ -11,6 +12,7 @@ STUDIES: dict[str, type[Study]] = {
     "simulate": SimulateStudy,
     "analyze": AnalyzeStudy,
     "bifurcate": BifurcateStudy,
+    "hysteresis": HysteresisStudy,
     "fit": FitStudy,
     "sweep": SweepStudy,
 }

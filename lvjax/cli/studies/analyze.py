@@ -7,10 +7,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 import numpy as np
 from pydantic import Field
 
+from lvjax.cli import formulas
 from lvjax.cli.model_table import ModelTable
 from lvjax.cli.report import Report
-from lvjax.cli.schema import NumbersOrNamed, Study, Table
+from lvjax.cli.schema import Constant, NumbersOrNamed, Study, Table
+from lvjax.cli.studies.forced import report_forced_cycles, show_state
 from lvjax.cli.terminal import Progress
+from lvjax.cli.time_functions import Files
 from lvjax.errors import InputError
 
 if TYPE_CHECKING:
@@ -36,6 +39,7 @@ class AnalyzeTable(Table):
         None
     )
     t_end: Annotated[float, Field(gt=0)] | None = None
+    period: Constant = None
     xlim: _Limits | None = None
     ylim: _Limits | None = None
     log_plot: bool = False
@@ -53,8 +57,13 @@ class AnalyzeStudy(Study):
         import lvjax as lv
         from lvjax.models.model import require_autonomous
 
-        table, model = self.analyze, self.model.build()
+        files = Files(base)
+        table, model = self.analyze, self.model.build(files)
+        if not model.autonomous:
+            return _analyze_forced(model, table, files, progress)
         require_autonomous(model, "The analyze study")
+        if table.period is not None:
+            raise InputError("analyze.period would be ignored: the model does not depend on t.")
         starts = _starts(model, table)
         _check_figure_options(model, table, starts)
 
@@ -68,8 +77,7 @@ class AnalyzeStudy(Study):
         for number, start in enumerate(starts):
             progress("Following starts", number, len(starts))
             fates.append(lv.fate(model, start, **table.given("t_end")))
-            shown = ", ".join(f"{x:g}" for x in start[:8]) + ", ..." * (len(start) > 8)
-            sections.append(f"From ({shown}). {fates[-1]}")
+            sections.append(f"From ({show_state(start)}). {fates[-1]}")
         return Report(
             summary="\n\n".join(sections),
             results={
@@ -84,6 +92,25 @@ class AnalyzeStudy(Study):
             tables={"equilibria": lambda: _equilibrium_table(points)},
             figures=_figures(model, table, starts, points),
         )
+
+
+def _analyze_forced(
+    model: "Model", table: AnalyzeTable, files: Files, progress: Progress
+) -> Report:
+    from lvjax.analysis.forced.find import require_only_forcing
+
+    require_only_forcing(model, "The analyze study")
+    for key in _FIGURE_OPTIONS:
+        if key != "log_plot" and getattr(table, key):
+            raise InputError(f"analyze.{key} would be ignored: a forced model has no portrait.")
+    if table.starts is None:
+        raise InputError(
+            "analyze.starts is missing. A model that depends on t has no equilibria to list; give "
+            "the states at t = 0 from which to seek its periodic solution."
+        )
+    options = table.given("t_end") | {"period": formulas.constant(table.period, "analyze.period")}
+    starts = _starts(model, table)
+    return report_forced_cycles(model, starts, options, table.log_plot, files.notes, progress)
 
 
 def _starts(model: "Model", table: AnalyzeTable) -> np.ndarray:

@@ -14,6 +14,7 @@ from lvjax.cli.model_table import ModelTable
 from lvjax.cli.report import Report
 from lvjax.cli.schema import Count, Study, Table
 from lvjax.cli.terminal import Progress
+from lvjax.cli.time_functions import Files
 from lvjax.errors import ComputationError, InputError
 
 if TYPE_CHECKING:
@@ -64,8 +65,10 @@ class BifurcateStudy(Study):
 
     def run(self, base: Path, progress: Progress) -> Report:
         import lvjax as lv
+        from lvjax.models.model import require_autonomous
 
-        table, model = self.bifurcate, self.model.build()
+        table, model = self.bifurcate, self.model.build(Files(base))
+        require_autonomous(model, "The bifurcate study")
         _check_second_parameter(model, table)
         options = table.given("cycles", "samples", "max_step")
         diagram = lv.diagram(model, table.parameter, table.range, progress=progress, **options)

@@ -25,7 +25,9 @@ from lvjax.cli.schema import (
     Table,
     one_of,
 )
+from lvjax.cli.studies.simulate import check_functions
 from lvjax.cli.terminal import Progress
+from lvjax.cli.time_functions import Files
 from lvjax.data.options import Options
 from lvjax.data.read import read_series
 from lvjax.data.records import hare_lynx
@@ -42,7 +44,7 @@ if TYPE_CHECKING:
 _RECORDS = {"hare-lynx": hare_lynx}
 _READER_KEYS = tuple(field.name for field in dataclasses.fields(Options))
 _FIT_KEYS = (
-    *("error", "noise", "df", "detection_limit", "fixed", "per_series", "shared"),
+    *("error", "noise", "df", "detection_limit", "fixed", "free", "per_series", "shared"),
     *("penalty", "refine", "differences", "starts", "max_iterations", "rtol", "seed"),
 )
 _PANELS_A_FIGURE = 12
@@ -91,6 +93,7 @@ class FitTable(Table):
     df: float | None = None
     detection_limit: NumbersOrNamed = None
     fixed: dict[str, Numbers] | None = None
+    free: _OneOrMore | None = None
     per_series: _OneOrMore | None = None
     shared: _OneOrMore | None = None
     bounds: dict[str, Annotated[Any, AfterValidator(_check_bound)]] | None = None
@@ -148,11 +151,16 @@ class FitStudy(Study):
 
         if self.model.species is not None and self.model.reactions is None:
             raise InputError("model.species: A fit names species after its columns: fit.species.")
-        family = self.model.family if self.model.parameters is None else None
-        model = self.model.build() if family is None else find_family(family)
-        table = self.fit
+        table, files = self.fit, Files(base)
+        bare = self.model.bare_family
+        model = find_family(str(self.model.family)) if bare else self.model.build(files)
         fit = lv.fit(model, table.read(base), throw=False, progress=progress, **table.arguments())
-        summary = str(fit)
+        span = min(data.ts[0] for data in fit.data), max(data.ts[-1] for data in fit.data)
+        try:
+            cautions = check_functions(fit.model, *span)
+        except InputError as error:
+            cautions = [f"The fitted model is out of range. {error}"]
+        summary = "\n".join([*files.notes, str(fit)])
         for warning in fit.warnings:
             # They go to standard error, once.
             summary = summary.replace(f"\nWarning: {warning}", "")
@@ -162,7 +170,7 @@ class FitStudy(Study):
             tables={"parameters": fit.to_pandas, "fitted": lambda: _fitted_values(fit)},
             figures=_figures(fit, table),
             files={"fit.lvfit": fit.save},
-            warnings=fit.warnings,
+            warnings=[*fit.warnings, *cautions],
             failure=None if fit.ok else f"The fit failed ({fit.status}); do not use its values.",
         )
 

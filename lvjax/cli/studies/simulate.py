@@ -11,8 +11,10 @@ from pydantic import Field
 
 from lvjax.cli.model_table import ModelTable
 from lvjax.cli.report import Report
-from lvjax.cli.schema import SOLVERS, Count, NumbersOrNamed, Study, Table, Values, expand, one_of
+from lvjax.cli.run_options import RunTable
+from lvjax.cli.schema import Count, Study, Values, expand
 from lvjax.cli.terminal import Progress
+from lvjax.cli.time_functions import Files
 from lvjax.display import format_table
 from lvjax.errors import InputError
 
@@ -20,26 +22,23 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from lvjax.integrate.solution import Solution
+    from lvjax.models.model import Model
 
 MAX_VALUES = 5_000_000
 """Members x times x species. Past this, text files are the wrong form for a result."""
 
 _MEMBERS_SHOWN, _SPECIES_SHOWN = 20, 6
+_PATHS_FOR_A_BAND = 20
 
 
-class SimulateTable(Table):
+class SimulateTable(RunTable):
     """The arguments of `simulate` and `ensemble`."""
 
-    x0: NumbersOrNamed
     times: Values
     grid: Annotated[dict[str, Values], Field(min_length=1, max_length=20)] | None = None
     t0: float | None = None
-    solver: Annotated[str, one_of("solver", SOLVERS)] = "tsit5"
-    rtol: float | None = None
-    atol: float | None = None
-    dt: float | None = None
+    history_steps: Count | None = None
     max_dt: float | None = None
-    max_steps: Count | None = None
     log_plot: bool = False
 
 
@@ -50,29 +49,20 @@ class SimulateStudy(Study):
     simulate: SimulateTable
 
     def run(self, base: Path, progress: Progress) -> Report:
-        import diffrax
-
         import lvjax as lv
-        from lvjax.integrate.options import check_state
 
-        table, model = self.simulate, self.model.build()
+        files = Files(base)
+        table, model = self.simulate, self.model.build(files)
         times = expand(table.times)
         grid = {name: expand(values) for name, values in (table.grid or {}).items()}
-        x0 = [table.x0] * len(model.species) if isinstance(table.x0, float) else table.x0
         drawn = max(model._member_counts().values(), default=0)
-        members = math.prod(map(len, grid.values())) * max(drawn, 1)
-        if members * len(times) * len(model.species) > MAX_VALUES:
-            raise InputError(
-                f"The result would hold {members} members x {len(times)} times x "
-                f"{len(model.species)} species, past a config's limit of {MAX_VALUES:,} numbers. "
-                "Save fewer times, or call lvjax.ensemble from Python."
-            )
-        # `ensemble` would take several starts for members, which the size check has not counted.
-        check_state(model, x0, "simulate.x0")
-
-        options = table.given("t0", "rtol", "atol", "dt", "max_dt", "max_steps")
-        options["solver"] = getattr(diffrax, SOLVERS[table.solver])()
-        if grid or drawn:
+        members = math.prod(map(len, grid.values())) * max(drawn, table.members or 1)
+        check_size(members, len(times), len(model.species))
+        x0, options = table.start(model, "simulate"), table.arguments(model, "simulate")
+        options |= table.given("t0", "max_dt", "history_steps")
+        span = times.min() if table.t0 is None else table.t0, times.max()
+        cautions = check_functions(model, *span)
+        if many := bool(grid or drawn or table.members):
             progress(f"Simulating {members} members", 0, 0)
             sol = lv.ensemble(model, x0, times, grid=grid or None, **options)
         else:
@@ -83,38 +73,100 @@ class SimulateStudy(Study):
             "trajectory": sol.to_pandas,
             "log_trajectory": lambda: dataclasses.replace(sol, xs=sol.log_xs).to_pandas(),
         }
-        summary = str(sol)
-        if grid or drawn:
-            tables["members"] = lambda: _member_table(sol, grid)
-            summary += f"\n{_member_summary(sol, grid)}"
+        summary = [str(model), *files.notes, str(sol)]
+        if many:
+            mortal = bool(self.model.given("interventions", "noise", "extinction_threshold"))
+            tables["members"] = lambda: _member_table(sol, grid, mortal)
+            summary += [_member_summary(sol, grid), *[_extinction_summary(sol)] * mortal]
+        band = 0.9 if not grid and (table.members or 0) >= _PATHS_FOR_A_BAND else None
+        figures = {
+            "trajectory": lambda figure: lv.plot.trajectory(
+                sol, log=table.log_plot, band=band, ax=figure.subplots()
+            )
+        }
+        if (
+            isinstance(model, lv.Scenario)
+            and model.coefficients
+            and not drawn
+            and span[0] < span[1]
+        ):
+            figures["coefficients"] = lambda figure: lv.plot.coefficients(
+                model, span, ax=figure.subplots()
+            )
         return Report(
-            summary=f"{model}\n{summary}",
-            results={"parameters": model.parameters, "grid": grid, **_results(sol)},
-            tables=tables,
-            figures={
-                "trajectory": lambda figure: lv.plot.trajectory(
-                    sol, log=table.log_plot, ax=figure.subplots()
-                )
+            summary="\n".join(summary),
+            results={
+                "parameters": model.parameters,
+                "grid": grid,
+                **_results(sol),
+                "seed": options.get("key"),
+                "notes": files.notes,
             },
-            warnings=_warnings(sol),
+            tables=tables,
+            figures=figures,
+            warnings=cautions + _warnings(sol),
             failure=_failure(sol),
         )
 
 
+def check_size(members: int, times: int, species: int) -> None:
+    """Refuse a result that is too large for text files."""
+    if members * times * species > MAX_VALUES:
+        raise InputError(
+            f"The result would hold {members} members x {times} times x {species} species, past a "
+            f"config's limit of {MAX_VALUES:,} numbers. Save fewer times, or call lvjax from "
+            "Python."
+        )
+
+
+def check_functions(model: "Model", start: float, end: float) -> list[str]:
+    """Refuse a formula that leaves its parameter's range, and warn of records that fall short."""
+    import lvjax as lv
+    from lvjax.models.parameters import check_values
+
+    if not isinstance(model, lv.Scenario):
+        return []
+    cautions = []
+    for address, function in model.coefficients.items():
+        if isinstance(function, lv.TimeFunction):
+            constraint = model._base.parameter_specs[address.partition("[")[0]].constraint
+            values = np.asarray(function(np.linspace(start, end, 1025)))
+            for extreme in values.min(), values.max():
+                check_values(f"From t = {start:g} to {end:g}, {address}", extreme, constraint)
+        elif isinstance(function, lv.Interpolated) and function._period is None:
+            first, last = np.asarray(function.times)[[0, -1]]
+            if start < first or (end > last and (function.method != "step" or start > last)):
+                cautions.append(
+                    f"{address} is given from t = {first:g} to {last:g}, but is used from "
+                    f"{start:g} to {end:g}. Outside its times, the nearest value holds."
+                )
+    return cautions
+
+
 def _results(sol: "Solution") -> dict[str, Any]:
-    arrays = {name: getattr(sol, name) for name in ("t_stop", "steps", "ts", "xs", "log_xs")}
+    names = "t_stop", "steps", "ts", "xs", "log_xs", "extinction_times"
+    arrays = {name: getattr(sol, name) for name in names}
     return {"species": sol.species, "status": sol.status.name, **arrays}
 
 
-def _member_table(sol: "Solution", grid: Mapping[str, np.ndarray]) -> "pd.DataFrame":
+def _member_table(
+    sol: "Solution", grid: Mapping[str, np.ndarray], extinctions: bool = False
+) -> "pd.DataFrame":
     """For each member: its point of the grid, how it ended, and its last abundances."""
     import pandas as pd
 
-    last = np.asarray(sol.xs)[..., -1, :].reshape(-1, len(sol.species))
-    points = np.meshgrid(*grid.values(), indexing="ij")
-    columns = [*points, sol.status.name, sol.t_stop, *last.T]
+    by_species = {"last": np.asarray(sol.xs)[..., -1, :]}
+    if extinctions:
+        by_species["extinction time"] = np.asarray(sol.extinction_times)
+    points = [
+        p.repeat(sol.t_stop.size // p.size) for p in np.meshgrid(*grid.values(), indexing="ij")
+    ]
+    columns = [*points, sol.status.name, sol.t_stop]
+    for values in by_species.values():
+        columns += list(values.reshape(-1, len(sol.species)).T)
     table = pd.DataFrame(dict(enumerate(map(np.ravel, columns)))).rename_axis("member")
-    table.columns = [*grid, "status", "t_stop", *(f"last {name}" for name in sol.species)]
+    headings = [f"{what} {name}" for what in by_species for name in sol.species]
+    table.columns = [*grid, "status", "t_stop", *headings]
     return table
 
 
@@ -125,6 +177,20 @@ def _member_summary(sol: "Solution", grid: Mapping[str, np.ndarray]) -> str:
     if shown.shape != table.shape:
         text += "\n(cut short; --out saves the whole table as members.csv)"
     return text
+
+
+def _extinction_summary(sol: "Solution") -> str:
+    rows = []
+    times = np.asarray(sol.extinction_times).reshape(-1, len(sol.species))
+    for name, own in zip(sol.species, times.T, strict=True):
+        if (known := own[np.isfinite(own)]).size:
+            quantiles = np.quantile(known, [0, 0.5, 1]).tolist()
+            rows.append((name, f"{len(known)} of {len(own)}", *quantiles))
+    if not rows:
+        return "No species died out" + ("." if sol.ok.all() else " before its run ended.")
+    more = f"\nand {len(rows) - _MEMBERS_SHOWN} more species" * (len(rows) > _MEMBERS_SHOWN)
+    header = ["species", "died out in", "earliest", "median", "latest"]
+    return format_table(header, rows[:_MEMBERS_SHOWN]) + more
 
 
 def _warnings(sol: "Solution") -> list[str]:
