@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
@@ -14,6 +15,10 @@ QUICK_COMPILATION = "--xla_backend_optimization_level=1 --xla_llvm_disable_expen
 if version("jaxlib").startswith("0.10."):
     QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK_COMPILATION)
+
+# Tracing makes millions of small objects, and recording where each came from is slow.
+gc.set_threshold(100_000, 20, 100)
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

@@ -19,7 +19,7 @@ from lvjax.integrate.options import (
     make_options,
 )
 from lvjax.integrate.provisions import check_single, provide, with_room_for_history
-from lvjax.integrate.simulate import solve
+from lvjax.integrate.simulate import solve_with
 from lvjax.integrate.solution import Solution, raise_if_failed
 from lvjax.integrate.status import Status
 from lvjax.models.arrays import concrete
@@ -142,7 +142,7 @@ def _sensitivity(
 ) -> Sensitivity:
     def trajectory(values: dict[str, Array]) -> tuple[Array, Solution]:
         start = values.pop(START)
-        solution = solve(model._with_parameters(values), start, ts, t0, options)
+        solution = solve_with(model._with_parameters(values), start, ts, t0, options, probed=True)
         return solution.log_xs if relative else solution.xs, solution
 
     values = model.parameters | {START: x0}

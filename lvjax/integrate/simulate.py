@@ -99,9 +99,7 @@ def simulate(
     return solution
 
 
-@eqx.filter_jit
-@probed_when_differentiated
-def solve(
+def solve_with(
     model: Model,
     x0: Float[Array, " species"],
     ts: Float[Array, " time"],
@@ -110,7 +108,7 @@ def solve(
     *,
     probed: bool,
 ) -> Solution:
-    """`simulate` without its checks."""
+    """`solve`, for a caller that knows whether it is taking a derivative."""
     check_solver_size(options.solver, len(x0))
     elapsed, valid = elapsed_times(ts, t0)
     if model._complications:
@@ -155,3 +153,7 @@ def solve(
     return Solution(
         ts, xs, log_xs, Status(code), stop_time(code, t0, stop, ts), steps, model.species
     )
+
+
+solve = eqx.filter_jit(probed_when_differentiated(solve_with))
+"""`simulate` without its checks."""

@@ -1,12 +1,13 @@
 """One step of a diffrax solver, with its interpolant as a polynomial."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from lvjax.integrate.interpolants import path_degree, path_nodes, path_weights
@@ -49,22 +50,26 @@ def dense_step(
 def _by_tableau(
     moment: Moment, recall: Recall, s: Scalar, y: Rows, h: Scalar, options: Options
 ) -> tuple:
-    """Written out, so that the past is searched once for all stages."""
+    """From the tableau, so that the past is searched once for all stages."""
     tableau = options.solver.tableau  # type: ignore[attr-defined]
-    fractions = np.append(0, tableau.c)
-    pasts = jax.vmap(recall)(s + h * fractions.astype(y.dtype))
-    stages: list[Array] = []
+    fractions, count = np.append(0, tableau.c).astype(y.dtype), len(tableau.b_sol)
+    matrix = np.array([np.pad(row, (0, count - len(row))) for row in [[], *tableau.a_lower]])
 
-    def combine(weights: np.ndarray) -> Rows:
-        terms = [float(w) * stage for w, stage in zip(weights, stages, strict=True) if w != 0]
-        return h * sum(terms[1:], start=terms[0]) if terms else jnp.zeros_like(y)
+    def combine(weights: Any, stages: Array) -> Array:
+        weights = jnp.asarray(weights, y.dtype)
+        return h * sum(weights[..., i, None] * stage for i, stage in enumerate(stages))
 
-    for weights, fraction, past in zip(
-        [np.zeros(0), *tableau.a_lower], fractions, pasts, strict=True
-    ):
-        stages.append(moment.reading(past).rates(s + float(fraction) * h, y + combine(weights)))
-    weights = path_weights(options.solver, path_degree(options))
-    return y + combine(tableau.b_sol), combine(tableau.b_error), jnp.stack([*map(combine, weights)])
+    def add_stage(stages: Array, row: tuple) -> tuple[Array, None]:
+        number, weights, fraction, past = row
+        rates = moment.reading(past).rates(s + fraction * h, y + combine(weights, stages))
+        return jnp.where(np.arange(count)[:, None] == number, rates, stages), None
+
+    # A loop, because the rates are slow to trace and compile once for each stage.
+    rows = np.arange(count), matrix, fractions, jax.vmap(recall)(s + h * fractions)
+    stages, _ = lax.scan(add_stage, jnp.zeros((count, len(y)), y.dtype), rows)
+    weights = [tableau.b_sol, tableau.b_error, *path_weights(options.solver, path_degree(options))]
+    changes = combine(np.array(weights), stages)
+    return y + changes[0], changes[1], changes[2:]
 
 
 def _by_solver(
