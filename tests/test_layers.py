@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "lvjax"
-FOUNDATION = {"archives", "errors", "display", "files", "progress", "runtime"}
+FOUNDATION = {"archives", "errors", "display", "files", "fusion", "progress", "runtime"}
 RESTS_ON = {
     "data": set(),
     "models": set(),

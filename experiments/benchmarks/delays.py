@@ -8,6 +8,8 @@ every tenth member.
 """
 
 import argparse
+import contextlib
+import tempfile
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -47,7 +49,9 @@ def compile_jitcdde() -> Callable[[np.ndarray, float], np.ndarray]:
         - y(1) * (y(0) / 2 + (3 + cos(t)) / 2 * y(1)),
     ]
     solver = jitcdde(equations, control_pars=[tau, mortality], max_delay=np.pi, verbose=False)
-    solver.compile_C(simplify=False)
+    # Its build would read this project's pyproject.toml.
+    with tempfile.TemporaryDirectory() as empty, contextlib.chdir(empty):
+        solver.compile_C(simplify=False)
 
     def one(member: np.ndarray, rtol: float) -> list[np.ndarray]:
         solver.purge_past()
@@ -61,7 +65,7 @@ def compile_jitcdde() -> Callable[[np.ndarray, float], np.ndarray]:
 
 
 def main(members: int = 1000) -> None:
-    warnings.filterwarnings("ignore", module="jitcdde")
+    warnings.filterwarnings("ignore", "The target time is smaller")
     parameters = np.random.default_rng(0).uniform([np.pi / 4, 0.5], [np.pi, 2], (members, 2))
     compiled = []
     first = {

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from lvjax.integrate.fusion import stored
+from lvjax.fusion import stored
 from lvjax.integrate.loop import saving_loop
 from lvjax.integrate.options import Options
 from lvjax.integrate.status import Code

@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from lvjax.fusion import stored
 from lvjax.integrate.devices import on_cpu
-from lvjax.integrate.fusion import stored
 from lvjax.integrate.interpolants import path_degree, path_weights
 from lvjax.integrate.options import Options
 from lvjax.integrate.system import System, next_step

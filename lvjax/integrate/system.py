@@ -21,7 +21,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from lvjax.integrate.fusion import row_max
+from lvjax.fusion import row_max
 from lvjax.integrate.options import Options
 from lvjax.integrate.status import Code
 from lvjax.models.model import Model, require_ordinary
@@ -140,7 +140,7 @@ class System(eqx.Module):
         y0, y1, error = lax.stop_gradient((y0, y1, error))
         ratios = jnp.abs(error) / self.tolerance(y0, y1, options)
         worst = row_max(jnp.where(ratios < jnp.inf, ratios, jnp.inf))
-        in_range = row_max(-self._headroom(y1)) < 0
+        in_range = row_max(self._excess(y1, _largest_log(y1))) < 0
         return lax.stop_gradient(jnp.where(in_range, worst, jnp.inf))
 
     def first_step(self, rates: Coordinates, span: PerMember, options: Options) -> PerMember:
@@ -168,7 +168,7 @@ class System(eqx.Module):
             ahead = self._state_rates(s, w + rates * (0.01 / jnp.abs(growth).max(axis=0)))
             far = by_kind(self.model, lambda: w > self.w0 + 3, lambda: jnp.abs(w) > 20)
             diverging &= far & (ahead / rates > 1.0001)
-        huge = self._headroom(y) < 0.55 * _largest_log(w)
+        huge = self._excess(y, 0.45 * _largest_log(w)) > 0
         return jnp.select(
             [jnp.any(diverging, axis=0), jnp.any(huge, axis=0)],
             [Code.BLOW_UP.value, Code.OVERFLOW.value],
@@ -199,13 +199,13 @@ class System(eqx.Module):
         """`scale` for species in plain abundance, and no zero in the rows that are discarded."""
         return jnp.where(self.scale > 0, self.scale, 1)
 
-    def _headroom(self, y: Coordinates) -> Coordinates:
-        """How many e-folds each abundance is below the largest that is safe to compute with."""
+    def _excess(self, y: Coordinates, log_limit: float) -> Coordinates:
+        """Positive where an abundance is above exp(log_limit). It takes no slow logarithm."""
         w = y[: len(self.w0)]
-        return _largest_log(w) - by_kind(
+        return by_kind(
             self.model,
-            lambda: jnp.where(self.scale > 0, w, 0 * w),
-            lambda: jnp.log(jnp.abs(w * self._unit)),
+            lambda: jnp.where(self.scale > 0, w, 0 * w) - log_limit,
+            lambda: jnp.abs(w * self._unit) - math.exp(log_limit),
         )
 
     def _state_rates(self, s: PerMember, w: Coordinates) -> Coordinates:

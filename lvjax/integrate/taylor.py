@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from lvjax.integrate.fusion import row_max, stored
+from lvjax.fusion import row_max, stored
 from lvjax.integrate.system import Coordinates, PerMember, System
 
 # Up to this many species, each row is an array of its own. XLA then fuses a row of A into the

@@ -70,12 +70,23 @@ class Moment(System):
         if model._lagged:
             rows, lags = np.array(model._lagged), model._lags()
             past = jnp.where(lags == 0, x[rows], past)
-            # Nothing in value, but the derivative in a delay that is zero.
             slope = lax.stop_gradient(jnp.nan_to_num(rates("vector_field", x, past)[rows]))
-            past = past - jnp.where(lags == 0, lags, 0) * slope
+            past = _sliding_back(past, jnp.where(lags == 0, lags, 0), slope)
         changes = by_kind(
             model,
             lambda: rates("per_capita", with_trace_of_absent(model, x, self.scale == 0), past),
             lambda: rates("vector_field", x, past) / self._unit,
         )
         return changes if model._extinction is None else jnp.where(self.gone, 0, changes)
+
+
+@jax.custom_jvp
+def _sliding_back(value: Array, zero_lag: Array, slope: Array) -> Array:
+    """`value`, with the derivative in a delay that is zero. Only a derivative computes `slope`."""
+    return value
+
+
+@_sliding_back.defjvp
+def _sliding_back_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    value, zero_lag, slope = primals
+    return value - zero_lag * slope, tangents[0] - tangents[1] * slope

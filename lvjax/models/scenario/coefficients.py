@@ -16,6 +16,7 @@ from lvjax.models.captured import Frozen, capture
 from lvjax.models.parameters import Constraint
 from lvjax.models.quadrature import integrate_panels
 from lvjax.models.scenario.part import Part
+from lvjax.models.scenario.waves import cosine, sine
 
 Scalar = Float[Array, ""]
 Interpolation = Literal["linear", "step"]
@@ -168,22 +169,22 @@ class Fourier(Coefficient):
             return jnp.atleast_1d(self.frequencies)
         return jnp.arange(1, max(map(self._count, ("sin", "cos"))) + 1) * (2 * np.pi / self._period)
 
-    def _sum(self, sine: Callable[[Array], Array], cosine: Callable[[Array], Array]) -> Scalar:
+    def _sum(self, term: Callable[[Callable[[Array], Array], Array], Array]) -> Scalar:
+        """The sum of each amplitude times `term(sine or cosine, frequency)`."""
         frequencies = self._frequencies()
         return sum(  # type: ignore[return-value]
-            jnp.sum(self.parameters[name] * wave(frequencies[: self._count(name)]))
+            jnp.sum(self.parameters[name] * term(wave, frequencies[: self._count(name)]))
             for name, wave in [("sin", sine), ("cos", cosine)]
             if name in self.parameters
         )
 
     def _at(self, t: Scalar) -> Scalar:
-        return self.mean + self._sum(lambda w: jnp.sin(w * t), lambda w: jnp.cos(w * t))
+        return self.mean + self._sum(lambda wave, w: wave(w * t))
 
     def _integral(self, start: Scalar, end: Scalar) -> Scalar:
         middle, half = (start + end) / 2, (end - start) / 2
         return 2 * half * self.mean + 2 * self._sum(
-            lambda w: jnp.sin(w * middle) * jnp.sin(w * half) / w,
-            lambda w: jnp.cos(w * middle) * jnp.sin(w * half) / w,
+            lambda wave, w: wave(w * middle) * sine(w * half) / w
         )
 
     def _telling_times(self) -> np.ndarray:
