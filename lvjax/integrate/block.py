@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from lvjax.fusion import stored
-from lvjax.integrate.loop import saving_loop
+from lvjax.integrate.loop import saving_loop, write
 from lvjax.integrate.options import Options
 from lvjax.integrate.status import Code
 from lvjax.integrate.steppers import Block, Members, choose_stepper
@@ -22,7 +22,7 @@ from lvjax.integrate.system import System, accepts, smallest_step
 Slots = Int[Array, " members"]
 
 # Between two looks at the queue: more waste lanes on finished members, fewer cost more moving.
-_STEPS_PER_TURN = 12
+_STEPS_PER_TURN = 8
 _MOST_SAVES = 16
 _NARROWING = 8
 
@@ -114,7 +114,7 @@ def integrate_block(
 def integrate_queue(
     system: System, elapsed: Float[Array, " time"], options: Options, lanes: int
 ) -> BlockRun:
-    """The same as `integrate_block`, with a few members at a time. Not differentiable.
+    """The same as `integrate_block`, with a few members at a time. It has no reverse mode.
 
     A member that ends hands its lane to the next in the queue, so no lane waits for a hard one.
     The last few go on in a narrower block, whose steps cost far less.
@@ -131,12 +131,10 @@ def integrate_queue(
 
         def step(_: int, state: tuple) -> tuple:
             now, slot, value = _step(state[0], course)
-            return now, state[1].at[member, slot].set(value.mT, mode="drop")
+            return now, write(state[1], (member, slot), value.mT)
 
         now, saved = lax.fori_loop(0, _STEPS_PER_TURN, step, (now, saved))
-        table = jax.tree.map(
-            lambda leaf, new: leaf.at[..., member].set(new, mode="drop"), table, now
-        )
+        table = jax.tree.map(lambda leaf, new: write(leaf, (..., member), new), table, now)
         free = ~_running(now, course)
         member = jnp.where(
             free, jnp.minimum(queued + jnp.cumsum(free, dtype=jnp.int32) - 1, members), member

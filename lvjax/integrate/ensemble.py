@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import diffrax
@@ -36,6 +37,8 @@ from lvjax.models.parameters import START, parse_address
 _DEGREE = 10
 _QUEUE_LENGTH = 64
 _PAST_RECORDS = 2**17
+_MOST_TANGENTS = 16
+_TANGENT_VALUES = 2**26
 
 
 def ensemble(
@@ -175,12 +178,19 @@ def _ensemble(
     return results.solution(ts, model.species, shape)
 
 
-@probed_when_differentiated
+def _most_tangents(batch: tuple, model: Model, ts: Array, t0: Array, options: Options) -> int:
+    """Each tangent takes as much memory as the result, and as a member's past."""
+    if model._complications:
+        return 0
+    return min(_MOST_TANGENTS, _TANGENT_VALUES // (batch[1].size * len(ts)))
+
+
+@partial(probed_when_differentiated, most_tangents=_most_tangents)
 def _run_members(
     batch: tuple, model: Model, ts: Array, t0: Array, options: Options, *, probed: bool
 ) -> Results:
     check_solver_size(options.solver, len(model.species))
-    if options.default_solver and options.dt is None and model.quadratic:
+    if options.default_solver and options.dt is None and model.quadratic and not probed:
         options = dataclasses.replace(options, solver=Taylor(_DEGREE))
     lanes = _lanes(model, options, probed)
     traced, static = eqx.partition((model, ts, t0, options), eqx.is_array)
@@ -188,8 +198,8 @@ def _run_members(
     def run(batch: tuple, traced: tuple) -> Results:
         return _run_block(*batch, *eqx.combine(traced, static), lanes=lanes, probed=probed)
 
-    # A derivative needs each block's lanes fixed; otherwise they serve a much longer queue.
-    queued = not probed and not model._complications
+    # A reverse pass needs each block's lanes fixed; otherwise they serve a much longer queue.
+    queued = not (probed and options.mode == "reverse") and not model._complications
     return map_blocks(run, batch, traced, _QUEUE_LENGTH * lanes if queued else lanes)
 
 

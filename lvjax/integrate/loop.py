@@ -43,14 +43,19 @@ def saving_loop(
     return _reversible((carry, args), lax.stop_gradient(saved), condition=condition, step=step)
 
 
+def write(table: Array, places: Any, values: Array) -> Array:
+    """`table` with `values` at `places`, which differ unless they lie past the end."""
+    # Without that promise, a derivative goes through the whole table at every write.
+    return table.at[places].set(values, mode="drop", unique_indices=True)
+
+
 def _run(condition: Condition, step: Step, carry: Any, saved: Saved, args: Any) -> tuple:
     members = jnp.arange(len(saved))
 
     def body(state: tuple) -> tuple:
         carry, saved, count = state
         carry, slot, value = step(carry, args)
-        saved = saved.at[members, slot].set(value.mT, mode="drop")
-        return carry, saved, count + 1
+        return carry, write(saved, (members, slot), value.mT), count + 1
 
     return lax.while_loop(lambda state: condition(state[0], args), body, (carry, saved, 0))
 

@@ -1,17 +1,27 @@
 """Switching on a `System`'s probe only where a derivative is being taken."""
 
-import functools
+import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from lvjax.integrate.options import Mode
+from lvjax.integrate.tangents import count_inputs, vjp_by_tangents
 
-def probed_when_differentiated(solve: Callable[..., Any]) -> Callable[..., Any]:
-    """Supply the `probed` argument of `solve`, whose last positional one is the `Options`."""
-    plain, probed = (functools.partial(solve, probed=flag) for flag in (False, True))
+
+def probed_when_differentiated(
+    solve: Callable[..., Any], most_tangents: Callable[..., int] = lambda *args: 0
+) -> Callable[..., Any]:
+    """Supply the `probed` argument of `solve`, whose last positional one is the `Options`.
+
+    A `solve` whose first argument is a batch of independent members may give `most_tangents`: for
+    its arguments, up to how many inputs of a member a gradient is better taken by forward mode.
+    """
+    plain, probed = (partial(solve, probed=flag) for flag in (False, True))
     forward = eqx.filter_custom_jvp(lambda *args: plain(*args))
     reverse = eqx.filter_custom_vjp(lambda args: plain(*args))
 
@@ -23,17 +33,24 @@ def probed_when_differentiated(solve: Callable[..., Any]) -> Callable[..., Any]:
     def record(perturbed: tuple, args: tuple) -> Any:
         varied, constant = eqx.partition(args, perturbed)
 
-        def floats_and_rest(varied: tuple) -> tuple:
-            return eqx.partition(probed(*eqx.combine(varied, constant)), eqx.is_inexact_array)
+        def floats_and_rest(mode: Mode, pair: tuple) -> tuple:
+            *inputs, options = eqx.combine((pair[0], *pair[1]), constant)
+            result = probed(*inputs, dataclasses.replace(options, mode=mode))
+            return eqx.partition(result, eqx.is_inexact_array)
 
-        recorded: Any = jax.vjp(floats_and_rest, varied, has_aux=True)
+        pair, most = (varied[0], varied[1:]), most_tangents(*args)
+        if most and 0 < count_inputs(*pair) <= most:
+            recorded: Any = vjp_by_tangents(partial(floats_and_rest, "forward"), *pair)
+        else:
+            recorded = jax.vjp(partial(floats_and_rest, "reverse"), pair, has_aux=True)
         floats, transpose, rest = recorded
         return eqx.combine(floats, rest), (transpose, floats)
 
     @reverse.def_bwd
     def pull_back(residuals: tuple, cotangents: Any, perturbed: tuple, args: tuple) -> Any:
         transpose, floats = residuals
-        return transpose(instantiate_zeros(cotangents, floats))[0]
+        first, others = transpose(instantiate_zeros(cotangents, floats))[0]
+        return (first, *others)
 
     def switch(*args: Any) -> Any:
         return forward(*args) if args[-1].mode == "forward" else reverse(args)

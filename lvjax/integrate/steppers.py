@@ -23,8 +23,7 @@ Block = Float[Array, "state members"]
 Members = Float[Array, " members"]
 
 _FEW_ROWS = 8
-_WIDE_BLOCK = 128
-# Fits and searches spend more of their time compiling, which grows with the degree.
+# Derivatives and searches spend more of their time compiling, which grows with the degree.
 _LOW_DEGREE = 8
 
 
@@ -129,9 +128,8 @@ class TaylorStepper(Stepper):
         self, s: Members, y: Block, memory: Block, dt: Members
     ) -> tuple[Members, Callable[[Members], Trial]]:
         system, solver = self.system, self.options.solver
-        wide = len(s) >= _WIDE_BLOCK and not system.probed
         order = solver.degree if isinstance(solver, Taylor) else _LOW_DEGREE
-        expansion = Expansion.of(system, y, memory, jnp.where(dt > 0, dt, 1), order, apart=wide)
+        expansion = Expansion.of(system, y, memory, jnp.where(dt > 0, dt, 1), order)
 
         def attempt(h: Members) -> Trial:
             y1 = y + stored(expansion.change(h))

@@ -16,41 +16,27 @@ from jaxtyping import Array
 from lvjax.fusion import row_max, stored
 from lvjax.integrate.system import Coordinates, PerMember, System
 
-# Up to this many species, each row is an array of its own. XLA then fuses a row of A into the
-# convolution, and never builds a stacked array in between.
-_SEPARATE_ROWS = 3
-
 Series = list[Coordinates]
 
 
 class Expansion(NamedTuple):
-    """The series of the rates, for each group of rows: term k multiplies the k-th power of time
-    in `unit`s."""
+    """The series of the rates, and of a probe's: term k multiplies the k-th power of time in
+    `unit`s."""
 
     groups: list[Series]
     unit: PerMember
 
     @classmethod
     def of(
-        cls,
-        system: System,
-        y: Coordinates,
-        x: Coordinates,
-        unit: PerMember,
-        order: int,
-        *,
-        apart: bool = False,
+        cls, system: System, y: Coordinates, x: Coordinates, unit: PerMember, order: int
     ) -> "Expansion":
-        """The expansion about the solver's state `y`, whose abundances are `x`.
-
-        `apart` makes a wide block quicker to run, and slower to compile.
-        """
-        parts = len(x) if apart and len(x) <= _SEPARATE_ROWS else 1
-        groups = _rate_series(system, x, unit, order, parts)
+        """The expansion about the solver's state `y`, whose abundances are `x`."""
+        groups = [_rate_series(system, x, unit, order)]
         if system.probed:
-            groups += system.probe_tangent(
-                lambda at, w: _rate_series(at, at.abundance(w), unit, order, parts), y
-            )[1]
+            _, tangent = system.probe_tangent(
+                lambda at, w: _rate_series(at, at.abundance(w), unit, order), y
+            )
+            groups.append(tangent)
         return cls(groups, unit)
 
     @property
@@ -86,20 +72,11 @@ def power_series(terms: Sequence[Array], u: Array) -> Array:
     return functools.reduce(lambda total, term: term + u * total, reversed(terms))
 
 
-def _rate_series(
-    system: System, x: Coordinates, unit: PerMember, order: int, parts: int
-) -> list[Series]:
+def _rate_series(system: System, x: Coordinates, unit: PerMember, order: int) -> Series:
     first, interact = jax.linearize(system.per_capita, x)
-    abundances, rates = [_cut(x, parts)], [_cut(first, parts)]
+    abundances, rates = [x], [first]
     for k in range(1, order):
-        term = []
-        for part in range(parts):
-            products = [a[part] * g[part] for a, g in zip(abundances, reversed(rates), strict=True)]
-            term.append(stored(sum(products[1:], start=products[0]) * (unit * (1 / k))))
-        abundances.append(term)
-        rates.append(_cut(interact(jnp.concatenate(term)), parts))
-    return [list(series) for series in zip(*rates, strict=True)]
-
-
-def _cut(rows: Coordinates, parts: int) -> list[Coordinates]:
-    return [rows] if parts == 1 else [rows[i : i + 1] for i in range(parts)]
+        products = [a * g for a, g in zip(abundances, reversed(rates), strict=True)]
+        abundances.append(stored(sum(products[1:], start=products[0]) * (unit * (1 / k))))
+        rates.append(interact(abundances[-1]))
+    return rates

@@ -6,6 +6,8 @@ import pytest
 import lvjax as lv
 
 TS = np.linspace(0, 4, 5)
+# A gradient in all of these has too many inputs to be taken by tangents.
+MANY_TS = np.linspace(0, 4, 18)
 
 
 def logistic(r, k, x0, ts=TS):
@@ -44,17 +46,24 @@ def test_a_grid_has_an_axis_for_each_name_in_the_order_given():
         sol[3]
 
 
-@pytest.mark.parametrize(("mode", "derivative"), [("reverse", jax.jacrev), ("forward", jax.jacfwd)])
-def test_a_member_that_blows_up_leaves_the_values_and_gradients_of_the_others(mode, derivative):
+@pytest.mark.parametrize(
+    ("mode", "derivative", "inputs"),
+    [
+        ("reverse", jax.jacrev, (0, 1)),
+        ("reverse", jax.jacrev, (0, 1, 2)),
+        ("forward", jax.jacfwd, (0, 1)),
+    ],
+)
+def test_a_blow_up_leaves_the_values_and_gradients_of_other_members(mode, derivative, inputs):
     def exact(r, x0):
         return r / (1 - (1 - r / x0) * jnp.exp(r * TS[-1]))
 
-    def total(r, x0):
-        sol = lv.ensemble(lv.Allee(r=r, k=1), x0[:, None], TS, mode=mode)
+    def total(r, x0, ts):
+        sol = lv.ensemble(lv.Allee(r=r, k=1), x0[:, None], ts, mode=mode)
         return jnp.nansum(sol.xs[:, -1] ** 2), sol
 
     x0, good = jnp.array([0.5, 3.0, 0.9, 0.2]), np.array([0, 2, 3])
-    (in_r, in_x0), sol = derivative(total, argnums=(0, 1), has_aux=True)(1.0, x0)
+    (in_r, in_x0, *_), sol = derivative(total, argnums=inputs, has_aux=True)(1.0, x0, MANY_TS)
     assert sol.status.name.tolist() == ["ok", "blow-up", "ok", "ok"]
     assert sol.status.counts() == {"ok": 3, "blow-up": 1}
     np.testing.assert_allclose(sol.xs[good, -1, 0], exact(1.0, x0[good]), rtol=1e-6)
@@ -65,15 +74,41 @@ def test_a_member_that_blows_up_leaves_the_values_and_gradients_of_the_others(mo
 
 
 def test_reverse_mode_holds_over_more_steps_than_its_tapes():
-    def final(r, max_dt):
-        sol = lv.ensemble(lv.Logistic(r=r, k=2), [0.1], TS, max_dt=max_dt)
+    def final(r, ts, max_dt):
+        sol = lv.ensemble(lv.Logistic(r=r, k=2), [0.1], ts, t0=0, max_dt=max_dt)
         return sol.xs.sum(), sol.steps[0]
 
-    gradient = jax.jit(jax.grad(final, has_aux=True))
-    expected = jax.grad(lambda r: logistic(r, 2, 0.1).sum())(1.0)
+    ts = MANY_TS[1:]
+    gradient = jax.jit(jax.grad(final, (0, 1), has_aux=True))
+    expected = jax.grad(lambda r, ts: logistic(r, 2, 0.1, ts).sum(), (0, 1))(1.0, ts)
     for max_dt, least_steps in [(1.0, 5), (1 / 16, 64), (1e-2, 400), (4e-4, 10_000)]:
-        slope, steps = gradient(1.0, max_dt)
-        assert steps >= least_steps and slope == pytest.approx(float(expected), rel=1e-6)
+        slopes, steps = gradient(1.0, ts, max_dt)
+        assert steps >= least_steps
+        np.testing.assert_allclose(np.hstack(slopes), np.hstack(expected), rtol=1e-6)
+
+
+def test_a_queue_of_members_has_gradients_in_own_and_shared_inputs():
+    rng = np.random.default_rng(0)
+    r, weights = rng.uniform(0.1, 3, 2501), rng.uniform(size=(2501, 5))
+
+    def ours(r, k, x0):
+        return jnp.sum(weights * lv.ensemble(lv.Logistic(r=r, k=k), x0[None], TS).log_xs[..., 0])
+
+    def exact(r, k, x0):
+        return jnp.sum(weights * jnp.log(logistic(r, k, x0)))
+
+    found, expected = (jax.grad(f, (0, 1, 2))(r, 2.0, jnp.array(0.1)) for f in (ours, exact))
+    np.testing.assert_allclose(np.hstack(found), np.hstack(expected), rtol=1e-6)
+
+
+@pytest.mark.exhaustive
+def test_an_ensemble_has_a_hessian():
+    def ours(p):
+        return lv.ensemble(lv.Logistic(r=p[0] * np.array([1, 2]), k=p[1]), [0.1], TS).xs.sum()
+
+    expected = jax.hessian(lambda p: logistic(p[0] * np.array([1, 2]), p[1], 0.1).sum())
+    point = jnp.array([1.0, 2.0])
+    np.testing.assert_allclose(jax.hessian(ours)(point), expected(point), rtol=1e-5)
 
 
 def test_each_member_has_its_own_step_limit():
