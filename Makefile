@@ -4,10 +4,13 @@ BIN := $(VENV)/bin
 # Two workers, each with a pool of BLAS threads, would only get in each other's way.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile --durations=10
 
-.PHONY: demo test test-all lint
+.PHONY: demo experiments test test-all lint
 
 demo: $(VENV)/installed
 	$(BIN)/lvjax demo --out results/demo
+
+experiments: $(VENV)/installed
+	$(BIN)/python experiments/run_all.py
 
 test: $(VENV)/installed-dev
 	$(PYTEST)

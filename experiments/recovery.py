@@ -5,16 +5,18 @@ SciPy. The three kinds take turns: predator and prey over 2 to 10 cycles, satura
 and two competitors grown alone and together.
 """
 
-import argparse
-import json
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.integrate import solve_ivp
 
 import lvjax as lv
+
+# `trial` is also used from outside this folder, where `record` cannot be imported.
+if TYPE_CHECKING:
+    from record import Record
 
 ROWS = 48
 
@@ -105,24 +107,33 @@ def trial(kind: Callable[[np.random.Generator], Truth], seed: int) -> dict[str, 
     }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sets", type=int, default=200)
-    parser.add_argument("--seed", type=int, default=0)
-    options = parser.parse_args()
-    kinds = [predator_prey, saturating, competition]
-    seeds = range(options.seed, options.seed + options.sets)
-    trials = pd.DataFrame([trial(kinds[seed % 3], seed) for seed in seeds])
-    summary = {
-        kind: {
-            "sets": len(part),
-            "no worse than the truth": float(part["reached"].mean()),
-            "coverage": float(part["covered"].sum() / part["intervals"].sum()),
-        }
-        for kind, part in [*trials.groupby("kind"), ("all", trials)]
-    }
-    print(json.dumps(summary | {"missed": trials["seed"][~trials["reached"]].tolist()}, indent=1))
+def run(record: "Record") -> None:
+    s = record.settings
+    kinds = {kind.__name__: kind for kind in (predator_prey, saturating, competition)}
+    turns = [kinds[name] for name in s["kinds"]]
+    seeds = range(s["seed"], s["seed"] + s["sets"])
+    trials = pd.DataFrame([trial(turns[seed % len(turns)], seed) for seed in seeds])
+    groups = trials.groupby("kind", sort=False)
+    coverage = groups["covered"].sum() / groups["intervals"].sum()
+    summary = {"sets": groups.size(), "reached": groups["reached"].mean(), "coverage": coverage}
+    record.found["summary"] = pd.DataFrame(summary)
+    missed = trials["seed"][~trials["reached"]].tolist()
+    record.equal("sets with a loss worse than the truth's", missed, [], "the true parameters")
+    # One set's intervals tend to miss together, so the sampling error counts sets.
+    errors = np.sqrt(0.95 * 0.05 / groups.size())
+    for kind in coverage.index:
+        record.close(f"{kind}: coverage", coverage[kind], 0.95, "the level", atol=3 * errors[kind])
+
+    ax = record.axes(height=2.4)
+    shares = (trials["covered"] / trials["intervals"]).groupby(trials["kind"], sort=False)
+    labels = [kind.replace("_", " and ") for kind in coverage.index]
+    ax.errorbar(coverage, labels, xerr=2 * shares.sem(), fmt="o", color="black", capsize=3)
+    ax.axvline(0.95, color="0.4", linestyle="--", linewidth=1)
+    ax.set_xlabel("share of 95% intervals that cover the truth, with two standard errors")
+    ax.margins(y=0.3)
 
 
 if __name__ == "__main__":
-    main()
+    from record import main
+
+    main(__file__)
