@@ -224,7 +224,7 @@ def _png(figure: Figure) -> bytes:
 
 
 def _with_few_colours(png: bytes) -> bytes:
-    image = Image.open(io.BytesIO(png)).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE)
+    image = Image.open(io.BytesIO(png)).convert("RGB").quantize(256, Image.Quantize.MEDIANCUT)
     image.save(buffer := io.BytesIO(), format="png", optimize=True)
     return buffer.getvalue()
 

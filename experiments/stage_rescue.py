@@ -25,7 +25,7 @@ def run(record: Record) -> None:
     ts = np.linspace(0, 80 * np.pi, 2001)
     panels = record.axes(2, 3, height=2.6)
     for ax, case in zip(panels[:, :2].flat, s["cases"], strict=True):
-        name = f"delay {case['tau']:g}π, mortality {case['mortality']:g}"
+        name = f"delay {case['tau']:g} π, mortality {case['mortality']:g}"
         model = rivals(case["tau"] * np.pi, case["mortality"])
         xs = np.asarray(lv.simulate(model, [1, 1], ts, rtol=1e-10, history_steps=1024).xs)
         record.close(f"{name}: state at 4π", xs[100], case["early"], INTEGRATED, rtol=1e-6)

@@ -9,6 +9,8 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
+import lvjax as lv
+
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^ *```python\b[^\n]*\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
 
@@ -22,9 +24,8 @@ def python_blocks(page):
     ]
 
 
-PAGES = [
-    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if python_blocks(page)
-]
+ALL_PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [page for page in ALL_PAGES if python_blocks(page)]
 
 
 def test_blocks_are_found_with_their_lines(tmp_path):
@@ -45,3 +46,27 @@ def test_page_runs(page, tmp_path, monkeypatch):
             exec(compile(block, str(page), "exec"), vars(module))
     finally:
         plt.close("all")
+
+
+def test_the_api_page_has_every_public_name():
+    quoted = set(re.findall(r"`([\w.]+)[`(]", (ROOT / "docs/api.md").read_text(encoding="utf-8")))
+    packages = {"plot", "theory", "priors"}
+    names = {f"{package}.{name}" for package in packages for name in getattr(lv, package).__all__}
+    assert not (names | set(lv.__all__) - packages) - quoted
+
+
+def test_links_lead_to_files_and_headings_and_the_readme_lists_every_page():
+    def anchors(page):
+        headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+        return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+    for page in ALL_PAGES:
+        for file, anchor in re.findall(r"\]\(([\w./]*)#?([\w-]*)\)", page.read_text("utf-8")):
+            target = page.parent / file if file else page
+            assert target.is_file() and (not anchor or anchor in anchors(target)), (
+                page,
+                file,
+                anchor,
+            )
+    readme = ALL_PAGES[0].read_text(encoding="utf-8")
+    assert not [page.name for page in ALL_PAGES[1:] if f"(docs/{page.name})" not in readme]

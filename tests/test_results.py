@@ -46,6 +46,12 @@ RESULTS = [
     (lambda: lv.jacobian(RIVALS, [1, 1], wrt="parameters"), "A[0,1]", "derivative"),
     (lambda: lv.equilibria(RIVALS)[1].eigenvalue_sensitivity(), "r[0]", "derivative"),
     (lambda: lv.fate(RIVALS, [1, 1]), "t_stop", "equilibrium"),
+    (lambda: lv.classify(RIVALS), "status", "Competitive"),
+    (lambda: lv.theory.outcome(RIVALS), "kind", "x1"),
+    (lambda: lv.theory.report(RIVALS), "reason", "Pairs"),
+    (lambda: lv.theory.pairs(RIVALS), "first", "competition"),
+    (lambda: lv.theory.reduced_graph(CLASSIC), "mark", "Reduced graph"),
+    (lambda: lv.theory.coefficient_bounds(RIVALS), "least", "safe"),
     (diagram, "kind", "Diagram"),
     (lambda: diagram().branches[0], "stability", "equilibria of"),
     (fold, "b", "fold"),
@@ -86,12 +92,12 @@ def signatures():
 
 
 def test_the_result_of_every_verb_has_a_table():
-    functions = [getattr(lv, name) for name in lv.__all__]
+    functions = [getattr(module, name) for module in (lv, lv.theory) for name in module.__all__]
     kinds = {inspect.signature(f).return_annotation for f in filter(inspect.isfunction, functions)}
     ours = {k for k in kinds if inspect.isclass(k) and k.__module__.startswith("lvjax.")}
-    # A model and a density are functions; what theory proves has `to_dict`.
-    results = {k for k in ours if k.__module__.split(".")[1] not in ("models", "theory")}
-    assert {k.__name__ for k in results if not hasattr(k, "to_pandas")} == {"LogDensity"}
+    others = {k for k in ours if not hasattr(k, "to_pandas") and not issubclass(k, lv.Model)}
+    # These are functions of a state.
+    assert {k.__name__ for k in others} == {"LogDensity", "LyapunovFunction", "Hamiltonian"}
 
 
 def test_an_option_has_one_name_and_one_default():

@@ -52,12 +52,12 @@ def lvjax_and_auto(folder: Path, rounds: int) -> tuple[Outcomes, Outcomes]:
 
     def compare(task: str, follow: Callable[..., Any], error: Callable[[Any], float]) -> Any:
         first = seconds(follow)
-        step = matching_step(lambda step: len(follow(max_step=step)), 0.02, POINTS[task])
+        step = matching_step(lambda step: len(follow(max_stride=step)), 0.02, POINTS[task])
         peer = None if absent else auto.cheapest(folder, task)
-        calls = {"lvjax": partial(follow, max_step=step)} | ({"auto": peer.call} if peer else {})
-        warm, branch = race(calls, rounds), follow(max_step=step)
+        calls = {"lvjax": partial(follow, max_stride=step)} | ({"auto": peer.call} if peer else {})
+        warm, branch = race(calls, rounds), follow(max_stride=step)
         ours[task] = Outcome(
-            len(branch), error(branch), first, warm["lvjax"], f"max_step={step:.3g}"
+            len(branch), error(branch), first, warm["lvjax"], f"max_stride={step:.3g}"
         )
         theirs[task] = absent or "no setting that was tried is accurate enough"
         if peer:

@@ -106,10 +106,10 @@ def linearise_segments(
     return end, slopes[..., :count], None if change is None else slopes[..., count]
 
 
-def periodicity(
-    model: Model, nodes: Nodes, present: Present, period: AnyArray, end: Nodes, transfers: Transfers
+def mismatch(
+    nodes: Nodes, present: Present, end: Nodes, transfers: Transfers
 ) -> tuple[Array, Array]:
-    """The gaps between segments, and their Jacobian in the flattened nodes and the log period."""
+    """The gaps between segments, and their Jacobian in the flattened nodes."""
     segments, count = nodes.shape
     gaps = jnp.where(present, end - jnp.roll(nodes, -1, axis=0), nodes)
     blocks = jnp.where(present[:, None], transfers, jnp.eye(count))
@@ -117,8 +117,16 @@ def periodicity(
     in_nodes = ring[:, None, :, None] * blocks[:, :, None, :] - (
         jnp.roll(ring, 1, axis=1)[:, None, :, None] * jnp.diag(present * 1.0)[None, :, None, :]
     )
-    in_period = velocities(model, end, present) * period / segments
-    return gaps.ravel(), jnp.column_stack([in_nodes.reshape(nodes.size, -1), in_period.ravel()])
+    return gaps.ravel(), in_nodes.reshape(nodes.size, -1)
+
+
+def periodicity(
+    model: Model, nodes: Nodes, present: Present, period: AnyArray, end: Nodes, transfers: Transfers
+) -> tuple[Array, Array]:
+    """`mismatch`, with one more column for the log period."""
+    gaps, in_nodes = mismatch(nodes, present, end, transfers)
+    in_period = velocities(model, end, present) * period / len(nodes)
+    return gaps, jnp.column_stack([in_nodes, in_period.ravel()])
 
 
 def return_map(transfers: Transfers, tangents: Nodes) -> Float[Array, "across across"]:

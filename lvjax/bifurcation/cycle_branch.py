@@ -17,7 +17,7 @@ from lvjax.bifurcation.arclength import Limits, Sample, Stop
 from lvjax.bifurcation.control import Control
 from lvjax.bifurcation.cycle_curve import CycleCurve
 from lvjax.bifurcation.equilibrium_branch import (
-    MAX_STEP,
+    MAX_STRIDE,
     checked_control,
     checked_step,
     critical_pair,
@@ -34,7 +34,7 @@ _CHUNK = 16
 _SAMPLES = 8
 
 
-def cycle_branch(point: Point, span: Any, *, max_step: float = MAX_STEP) -> CycleBranch:
+def cycle_branch(point: Point, span: Any, *, max_stride: float = MAX_STRIDE) -> CycleBranch:
     """Follow the cycles that are born at a Hopf point, stable or not, within a range.
 
     Args:
@@ -48,17 +48,17 @@ def cycle_branch(point: Point, span: Any, *, max_step: float = MAX_STEP) -> Cycl
         raise InputError(
             f"The Hopf point, at {float(point.value):g}, must lie in the range {tuple(span)}."
         )
-    branch, _ = trace_cycles(point, control, checked_step(max_step), [])
+    branch, _ = trace_cycles(point, control, checked_step(max_stride), [])
     if branch is None:
         raise ComputationError("No small cycle was found beside this Hopf point.")
     return branch
 
 
 def trace_cycles(
-    hopf: Point, control: Control, max_step: float, others: Sequence[Point]
+    hopf: Point, control: Control, max_stride: float, others: Sequence[Point]
 ) -> tuple[CycleBranch | None, Point | None]:
     """The branch from `hopf`, and the one of the `others` in which it ends."""
-    if len(hopf.x) > MAX_CYCLE_SPECIES or (path := _trace(hopf, control, max_step)) is None:
+    if len(hopf.x) > MAX_CYCLE_SPECIES or (path := _trace(hopf, control, max_stride)) is None:
         return None, None
     curve: CycleCurve = path.curve  # type: ignore[assignment]
     # Near a Hopf point, the last Newton step still moves a multiplier by as much as it is from 1.
@@ -118,7 +118,7 @@ def _resolution() -> float:
     return float(np.asarray(shooting.shooting_options().rtol))
 
 
-def _trace(hopf: Point, control: Control, max_step: float) -> Path | None:
+def _trace(hopf: Point, control: Control, max_stride: float) -> Path | None:
     x = np.asarray(hopf.x, float)
     present, sizes = x > 0, np.where(x > 0, x, 1)
     frequency, vector = critical_pair(
@@ -131,7 +131,11 @@ def _trace(hopf: Point, control: Control, max_step: float) -> Path | None:
     free = np.full(wave.size + 1, np.inf)
     tolerance = np.array(min(1e4 * _resolution(), 1e-3))
     limits = Limits(
-        np.append(-free, 0), np.append(free, 1), np.array(2 * max_step), tolerance, np.array(False)
+        np.append(-free, 0),
+        np.append(free, 1),
+        np.array(2 * max_stride),
+        tolerance,
+        np.array(False),
     )
     # Two Hopf points close together are joined by cycles that all stay tiny.
     for amplitude in np.sqrt(_resolution()) * np.array([300, 30, 3]):
@@ -144,7 +148,7 @@ def _trace(hopf: Point, control: Control, max_step: float) -> Path | None:
         if (
             path is not None
             and len(path) > 1
-            and abs(path.samples.z[0, -1] - u) < 0.1 * max_step
+            and abs(path.samples.z[0, -1] - u) < 0.1 * max_stride
             and 0 <= path.samples.z[0, -1] <= 1
         ):
             return path

@@ -14,7 +14,7 @@ from lvjax.analysis.units import glv_coefficients, natural_units
 from lvjax.bifurcation.control import Control
 from lvjax.bifurcation.cycle_branch import trace_cycles
 from lvjax.bifurcation.equilibrium_branch import (
-    MAX_STEP,
+    MAX_STRIDE,
     Traced,
     checked_control,
     checked_step,
@@ -39,7 +39,7 @@ def diagram(
     *,
     cycles: bool = True,
     samples: int = 25,
-    max_step: float = MAX_STEP,
+    max_stride: float = MAX_STRIDE,
     progress: Progress | bool | None = None,
 ) -> Diagram:
     """Every branch of non-negative equilibria over a range, and the cycles from each Hopf point.
@@ -50,10 +50,10 @@ def diagram(
         cycles: Whether to follow cycles.
         samples: At how many values equilibria are sought afresh. A closed branch that lies
             wholly between two of them, and touches no other, is missed.
-        max_step: The longest step, as a share of the range or of eight e-folds of abundance.
+        max_stride: The longest step, as a share of the range or of eight e-folds of abundance.
         progress: True for a bar, or a function of a stage's name, the work done and its amount.
     """
-    control, step = checked_control(model, parameter, span, "diagram"), checked_step(max_step)
+    control, step = checked_control(model, parameter, span, "diagram"), checked_step(max_stride)
     if len(model.species) > MAX_DIAGRAM_SPECIES:
         raise InputError(
             f"diagram covers all 2^n faces, for up to {MAX_DIAGRAM_SPECIES} species; this model "

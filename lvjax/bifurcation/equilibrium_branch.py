@@ -28,7 +28,7 @@ from lvjax.integrate.options import check_scalar, check_state
 from lvjax.models.arrays import is_traced
 from lvjax.models.model import Model, require_autonomous
 
-MAX_STEP = 0.02
+MAX_STRIDE = 0.02
 
 
 class Traced(NamedTuple):
@@ -40,13 +40,13 @@ class Traced(NamedTuple):
 
 
 def equilibrium_branch(
-    model: Model, parameter: str, span: Any, x0: Any, *, max_step: float = MAX_STEP
+    model: Model, parameter: str, span: Any, x0: Any, *, max_stride: float = MAX_STRIDE
 ) -> Branch:
     """Follow one equilibrium both ways, from near `x0` at the model's own value of `parameter`.
 
     Args:
         span: The two ends of the parameter's range.
-        max_step: The longest step, as a share of the range or of eight e-folds of abundance.
+        max_stride: The longest step, as a share of the range or of eight e-folds of abundance.
     """
     control = checked_control(model, parameter, span, "equilibrium_branch")
     x = np.asarray(check_state(model, x0, "x0"), float)
@@ -54,7 +54,7 @@ def equilibrium_branch(
     usual = x if (x > 0).all() else np.where(x > 0, x, natural_units(model).abundance)
     everywhere = Face.of(usual, np.ones(len(x), bool), closed_species(model, control, usual))
     seed = seed_at(model, control, everywhere, x, u)
-    traced = trace_branch(model, control, everywhere, seed, checked_step(max_step))
+    traced = trace_branch(model, control, everywhere, seed, checked_step(max_stride))
     if traced is None:
         raise ComputationError(
             "No regular equilibrium was found near x0. Start closer and away from a fold; "
@@ -82,10 +82,10 @@ def own_coordinate(model: Model, control: Control) -> float:
     return float(np.clip(u, 0, 1))
 
 
-def checked_step(max_step: float) -> float:
-    if not isinstance(max_step, int | float) or not 1e-4 <= max_step <= 0.2:
-        raise InputError(f"max_step must lie between 0.0001 and 0.2; got {max_step!r}.")
-    return float(max_step)
+def checked_step(max_stride: float) -> float:
+    if not isinstance(max_stride, int | float) or not 1e-4 <= max_stride <= 0.2:
+        raise InputError(f"max_stride must lie between 0.0001 and 0.2; got {max_stride!r}.")
+    return float(max_stride)
 
 
 def seed_at(model: Model, control: Control, everywhere: Face, x: np.ndarray, u: float) -> Seed:
@@ -104,12 +104,12 @@ def trace_branch(
     control: Control,
     everywhere: Face,
     seed: Seed,
-    max_step: float,
+    max_stride: float,
     known: Sequence[Path] = (),
 ) -> Traced | None:
     """The branch through a seed; None if there is no point there, or it is on a `known` path."""
     face = Face(everywhere.unit, seed.present, everywhere.closed)
-    curve, limits = EquilibriumCurve(model, control, face), face.box(1, max_step)
+    curve, limits = EquilibriumCurve(model, control, face), face.box(1, max_stride)
     path = Path.trace(curve, seed.z, seed.direction, limits)
     if (
         path is None

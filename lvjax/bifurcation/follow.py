@@ -17,7 +17,7 @@ from lvjax.bifurcation.arclength import Sample, Stop, Vector
 from lvjax.bifurcation.control import Control, Drift, same_values, scalar_address, with_value
 from lvjax.bifurcation.defining import Defining
 from lvjax.bifurcation.equilibrium_branch import (
-    MAX_STEP,
+    MAX_STRIDE,
     checked_control,
     checked_step,
     end_of,
@@ -119,7 +119,7 @@ class _TwoParameterCurve:
 
 
 def follow(
-    model: Model, point: Point, parameter: str, span: Any, *, max_step: float = MAX_STEP
+    model: Model, point: Point, parameter: str, span: Any, *, max_stride: float = MAX_STRIDE
 ) -> BifurcationCurve:
     """Follow a fold or Hopf point as a second parameter runs over a range.
 
@@ -146,7 +146,7 @@ def follow(
     curve = _TwoParameterCurve(model, drift, control, system)
     start = np.append(unknowns, [u, own_coordinate(model, control)])
 
-    limits, count = face.box(2, checked_step(max_step)), len(x)
+    limits, count = face.box(2, checked_step(max_stride)), len(x)
     signed = drift.logarithmic or model.parameter_specs[address.name].constraint == "real"
     lower = np.concatenate(
         [

@@ -16,7 +16,7 @@ from lvjax.analysis.units import natural_units
 from lvjax.bifurcation.arclength import Stop
 from lvjax.bifurcation.control import Ray, value_of
 from lvjax.bifurcation.defining import Defining
-from lvjax.bifurcation.equilibrium_branch import MAX_STEP, point_of
+from lvjax.bifurcation.equilibrium_branch import MAX_STRIDE, point_of
 from lvjax.bifurcation.equilibrium_curve import EquilibriumCurve, Face, closed_species
 from lvjax.bifurcation.equilibrium_events import Event, find_events
 from lvjax.bifurcation.path import Path
@@ -131,7 +131,7 @@ def nearest_tipping_point(
     usual = np.where(x > 0, x, natural_units(model).abundance)
     closed = closed_species(model, Ray(np.ones(len(addresses)), addresses), usual)
     face = Face.of(usual, x > 0, closed)
-    start, limits, unfinished = np.append(face.coordinates(x), 0), face.box(1, MAX_STEP), []
+    start, limits, unfinished = np.append(face.coordinates(x), 0), face.box(1, MAX_STRIDE), []
 
     def shoot(direction: np.ndarray) -> _Hit | None:
         direction = direction / np.linalg.norm(direction)

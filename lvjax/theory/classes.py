@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from lvjax.models.model import Model
 from lvjax.theory import class_checks as checks
@@ -12,7 +13,7 @@ from lvjax.theory.community import Community, community
 from lvjax.theory.dissipation import Dissipation, dissipation
 from lvjax.theory.scaling_search import LARGEST_PROGRAM
 from lvjax.theory.ties import Ties, ties
-from lvjax.theory.verdict import Verdict, certified
+from lvjax.theory.verdict import Verdict, certified, verdict_table
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -27,6 +28,10 @@ class Classification:
 
     def to_dict(self) -> dict[str, Any]:
         return {name: verdict.to_dict() for name, verdict in vars(self).items()}
+
+    def to_pandas(self) -> pd.DataFrame:
+        """A row for each class."""
+        return verdict_table(vars(self).values())
 
     def __repr__(self) -> str:
         return "\n".join(map(repr, vars(self).values()))

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from lvjax.errors import InputError, unknown_name
 from lvjax.models.model import Model
@@ -69,6 +70,10 @@ class Pairs(Mapping[tuple[str, str], Pair]):
             match = (self._signs == first) & (second == self._signs.T)
             counts[kind] = int(np.triu(match | match.T, 1).sum())
         return counts
+
+    def to_pandas(self) -> pd.DataFrame:
+        """A row for each pair."""
+        return pd.DataFrame(list(self.values()), columns=Pair._fields)
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{count} {kind}" for kind, count in self.counts.items() if count)

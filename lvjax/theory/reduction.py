@@ -8,6 +8,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from lvjax.analysis.linear_faces import Matrix, Vector
 from lvjax.models.glv import GLV
@@ -44,6 +45,11 @@ class ReducedGraph:
         left = self.system
         system = left and {"species": left.species, "r": np.array(left.r), "A": np.array(left.A)}
         return plain({"marks": self.marks, "equilibrium": self.equilibrium, "system": system})
+
+    def to_pandas(self) -> pd.DataFrame:
+        """A row for each species."""
+        columns = {"mark": list(self.marks.values()), "equilibrium": self.equilibrium}
+        return pd.DataFrame(columns, index=pd.Index(self.marks, name="species"))
 
     def __repr__(self) -> str:
         labels = ("left open", "constant in the limit", "tending to equilibrium")

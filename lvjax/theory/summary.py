@@ -4,6 +4,8 @@ import dataclasses
 import textwrap
 from typing import Any
 
+import pandas as pd
+
 from lvjax.models.model import Model
 from lvjax.theory.classes import Classification, classes_of
 from lvjax.theory.community import TOLERANCE, community
@@ -15,7 +17,7 @@ from lvjax.theory.pair_types import MOST_LISTED, Pairs
 from lvjax.theory.reduction import ReducedGraph, reduced_graph_of
 from lvjax.theory.stability import stability_of
 from lvjax.theory.two_species import dulac_of, outcome_of
-from lvjax.theory.verdict import Outcome, Verdict, plain
+from lvjax.theory.verdict import Outcome, Verdict, plain, verdict_table
 
 _LARGEST = 600
 _LARGEST_FOR_INTEGRALS = 100
@@ -45,6 +47,11 @@ class Report:
         each = [pair._asdict() for pair in self.pairs.values()] if listed else None
         pairs = {"counts": self.pairs.counts, "each": each}
         return plain(vars(self) | {"pairs": pairs, "tolerance": TOLERANCE})
+
+    def to_pandas(self) -> pd.DataFrame:
+        """A row for each verdict."""
+        parts = [*(vars(self.classes).values() if self.classes else ()), *vars(self).values()]
+        return verdict_table(part for part in parts if isinstance(part, Verdict))
 
     def __repr__(self) -> str:
         hidden = ("species", "first_integrals", "skipped")

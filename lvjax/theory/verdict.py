@@ -2,10 +2,11 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
 Status = Literal["proved", "refuted", "undecided"]
 
@@ -54,6 +55,10 @@ class Verdict:
         names = [field.name for field in dataclasses.fields(self) if field.name != "check"]
         return {name: plain(getattr(self, name)) for name in names}
 
+    def to_pandas(self) -> pd.DataFrame:
+        """One row, without the witness."""
+        return verdict_table([self])
+
     def __repr__(self) -> str:
         return f"{self.claim}: {self.status}. {self.reason}"
 
@@ -66,6 +71,12 @@ class Outcome(Verdict):
 
     def __repr__(self) -> str:
         return f"{self.claim}: {self.kind or self.status}. {self.reason}"
+
+
+def verdict_table(verdicts: Iterable[Verdict]) -> pd.DataFrame:
+    """A row for each claim. Only an `Outcome` has a kind."""
+    rows = [(v.claim, v.status, getattr(v, "kind", None), v.reason) for v in verdicts]
+    return pd.DataFrame(rows, columns=["claim", "status", "kind", "reason"]).set_index("claim")
 
 
 def certified(

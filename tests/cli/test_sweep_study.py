@@ -50,6 +50,30 @@ def test_sobol_indices_fail_with_their_members_unless_filled(run):
     assert list(pd.read_csv("out/sobol_indices.csv")["parameter"]) == ["k", "x0[x]"]
 
 
+def test_measurements_are_read_beside_the_config_and_noise_takes_the_seed(lvjax):
+    Path("study").mkdir()
+    Path("study/rate.csv").write_text("t,r\n0,0\n1,2\n")
+    Path("study/noisy.toml").write_text(
+        """study = "sweep"
+        [model]
+        equations = { x = "r*x" }
+        parameters.r = { kind = "interpolated", file = "rate.csv" }
+        noise.environmental = 0.3
+        [sweep]
+        x0 = 1
+        times = [0, 2]
+        samples = 400
+        dt = 0.1
+        seed = 3
+        """
+    )
+    outcome = lvjax("run", "study/noisy.toml", "--out", "out")
+    assert (outcome.code, "is given from" in outcome.err) == (0, True)
+    logs = np.log(pd.read_parquet("out/sweep")["final[x]"])
+    assert logs.mean() == pytest.approx(3 - 0.3**2, abs=3 * 0.3 * (2 / 400) ** 0.5)
+    assert logs.std() == pytest.approx(0.3 * 2**0.5, rel=0.11)
+
+
 @pytest.mark.exhaustive
 def test_the_shipped_indices_follow_volterras_principle(lvjax):
     found = lvjax("run", CONFIGS / "classic_sobol.toml", "--json").json["sobol_indices"]
@@ -67,6 +91,7 @@ def test_the_shipped_indices_follow_volterras_principle(lvjax):
         (GRID + RANGES, "exactly one of grid, ranges"),
         (RANGES.replace("samples = 64", ""), "ranges needs samples"),
         (GRID + "samples = 4", "samples would be ignored"),
+        (GRID + "seed = 1", "seed would be ignored"),
         (GRID + "sobol_indices = true", "not a grid"),
         (RANGES + "fill = 0", "only with sobol_indices"),
         ("grid = { k = [1] }\nlog_plot = true", "heat map"),

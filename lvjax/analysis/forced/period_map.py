@@ -6,12 +6,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
-import scipy.sparse.linalg
 from jaxtyping import Array, Float
 
 from lvjax.analysis.faces import Present
-from lvjax.analysis.shooting import SEGMENTS, Nodes, Transfers, flow, other_multipliers
+from lvjax.analysis.newton import Root, newton
+from lvjax.analysis.shooting import SEGMENTS, Nodes, Transfers, flow, mismatch, other_multipliers
 from lvjax.integrate.options import Options
 from lvjax.models.arrays import AnyArray
 from lvjax.models.model import Model
@@ -80,36 +79,56 @@ def close(
 ) -> Orbit | None:
     """The periodic solution that Newton's method reaches from the nodes `guess`, if any."""
     resolution = min(1e3 * float(options.rtol), 1e-4)
-    nodes = np.where(present, guess, 0)
-    before, step, size = nodes, np.zeros_like(nodes), np.inf
-    for iteration in range(_ITERATIONS):
-        ends, transfers = jax.device_get(
-            linearised(model, nodes, present, np.array(period), options)
-        )
-        if (np.nan_to_num(ends[:, ~present]) != 0).any():
-            return None  # An absent species has an inflow, so this is no face.
-        gaps = (ends - np.roll(nodes, -1, axis=0))[:, present]
-        blocks = transfers[:, present][:, :, present].astype(float)
-        if not (np.isfinite(gaps).all() and np.isfinite(blocks).all()):
-            if not iteration:
-                return None
-            step /= 4
-            nodes = before + step
-            continue
-        if size < resolution or not present.any():
-            return Orbit(nodes, present, transfers, True)
-        # In a family of periodic solutions, the method would slide along it.
-        closed = not iteration and np.abs(gaps).max() < resolution / 10
-        if closed and (np.abs(other_multipliers(product(blocks)) - 1) < resolution).any():
-            return Orbit(nodes, present, transfers, False)
-        try:
-            step[:, present] = _newton_step(blocks, gaps)
-        except RuntimeError:
-            return None
-        size = np.abs(step).max()
-        step *= _LONGEST_STEP / max(size, _LONGEST_STEP)
-        before, nodes = nodes, nodes + step
-    return None
+    start = np.where(present, guess, 0)
+
+    def shoot(nodes: np.ndarray, iterations: int, longest: float = 1.0) -> Root:
+        limits = np.array(iterations), np.array(resolution), np.array(longest)
+        return jax.device_get(_shoot(model, nodes, present, np.array(period), *limits, options))
+
+    ends, transfers = shoot(start, 1).extras
+    gaps = (ends - np.roll(start, -1, axis=0))[:, present]
+    blocks = transfers[:, present][:, :, present].astype(float)
+    # If an absent species has an inflow, this is no face.
+    if _has_inflow(ends, present) or not (np.isfinite(gaps).all() and np.isfinite(blocks).all()):
+        return None
+    if not present.any():
+        return Orbit(start, present, transfers, True)
+    # In a family of periodic solutions, the method would slide along it.
+    closed = np.abs(gaps).max() < resolution / 10
+    if closed and (np.abs(other_multipliers(product(blocks)) - 1) < resolution).any():
+        return Orbit(start, present, transfers, False)
+    root = shoot(start, _ITERATIONS, _LONGEST_STEP)
+    if not np.isfinite(root.z).all():
+        root = shoot(start, _ITERATIONS, _LONGEST_STEP / 4)
+    if not root.converged or _has_inflow(root.extras[0], present):
+        return None
+    nodes = np.where(present, root.z.reshape(start.shape), 0)
+    return Orbit(nodes, present, shoot(nodes, 1).extras[1], True)
+
+
+def _has_inflow(ends: np.ndarray, present: np.ndarray) -> bool:
+    return bool((np.nan_to_num(ends[:, ~present]) != 0).any())
+
+
+@eqx.filter_jit
+def _shoot(
+    model: Model,
+    guess: Nodes,
+    present: Present,
+    period: AnyArray,
+    iterations: AnyArray,
+    tolerance: AnyArray,
+    longest: AnyArray,
+    options: Options,
+) -> Root:
+    def linearise(z: Array) -> tuple[Array, Array, tuple]:
+        nodes = jnp.where(present, z.reshape(guess.shape), 0)
+        ends, transfers = linearised(model, nodes, present, period, options)
+        return *mismatch(nodes, present, ends, jnp.where(present, transfers, 0)), (ends, transfers)
+
+    return newton(
+        linearise, guess.ravel(), iterations=iterations, tolerance=tolerance, longest=longest
+    )
 
 
 def product(transfers: Any) -> Any:
@@ -139,10 +158,3 @@ def multipliers_of(transfers: np.ndarray, invaders: np.ndarray) -> np.ndarray:
         finite = np.isfinite(matrix).all()
         others = other_multipliers(matrix) if finite else np.full(len(matrix), np.inf + 0j)
         return np.concatenate([np.exp(growth), others])
-
-
-def _newton_step(blocks: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-    count = gaps.shape[1]
-    following = scipy.sparse.kron(np.roll(np.eye(SEGMENTS), 1, axis=1), scipy.sparse.eye(count))
-    matrix = (following - scipy.sparse.block_diag(list(blocks))).tocsc()
-    return scipy.sparse.linalg.splu(matrix).solve(gaps.ravel().astype(float)).reshape(gaps.shape)

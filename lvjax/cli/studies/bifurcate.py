@@ -45,7 +45,7 @@ class BifurcateTable(Table):
     range: _Span
     cycles: bool | None = None
     samples: Count | None = None
-    max_step: float | None = None
+    max_stride: float | None = None
     second_parameter: str | None = None
     second_range: _Span | None = None
     log_plot: bool = False
@@ -70,7 +70,7 @@ class BifurcateStudy(Study):
         table, model = self.bifurcate, self.model.build(Files(base))
         require_autonomous(model, "The bifurcate study")
         _check_second_parameter(model, table)
-        options = table.given("cycles", "samples", "max_step")
+        options = table.given("cycles", "samples", "max_stride")
         diagram = lv.diagram(model, table.parameter, table.range, progress=progress, **options)
         curves, missed = _follow_all(diagram, table, progress)
 
@@ -152,7 +152,7 @@ def _follow_all(
                     point,
                     table.second_parameter,
                     table.second_range,
-                    **table.given("max_step"),
+                    **table.given("max_stride"),
                 )
             )
         except ComputationError as error:

@@ -11,24 +11,25 @@ from pydantic import Field
 
 from lvjax.cli.model_table import ModelTable
 from lvjax.cli.report import Report
+from lvjax.cli.run_options import RunTable
 from lvjax.cli.schema import (
-    SOLVERS,
     Count,
     Names,
-    NumbersOrNamed,
-    Seed,
     Study,
     Table,
     Values,
     expand,
     one_of,
 )
+from lvjax.cli.studies.simulate import check_functions
 from lvjax.cli.terminal import Progress
+from lvjax.cli.time_functions import Files
 from lvjax.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from lvjax.models.model import Model
     from lvjax.sweeps.result import Sweep
     from lvjax.sweeps.sobol import SobolIndices
 
@@ -45,16 +46,14 @@ class Interval(Table):
     log: bool = False
 
 
-class SweepTable(Table):
+class SweepTable(RunTable):
     """The arguments of `sweep` and `sobol_indices`. Reductions are only named, never code."""
 
-    x0: NumbersOrNamed
     times: Values
     grid: Annotated[dict[str, Values], Field(min_length=1, max_length=20)] | None = None
     ranges: Annotated[dict[str, Interval], Field(min_length=1)] | None = None
     samples: Count | None = None
     sampling: Annotated[str, one_of("sampling", ("sobol", "random"))] | None = None
-    seed: Seed | None = None
     reduce: Names = Field(default_factory=lambda: ["final"])
     threshold: float | None = None
     transient: float | None = None
@@ -63,14 +62,8 @@ class SweepTable(Table):
     fill: float | None = None
     chunk_size: Count | None = None
     t0: float | None = None
-    history: NumbersOrNamed = None
     history_steps: Count | None = None
-    solver: Annotated[str, one_of("solver", SOLVERS)] | None = None
-    rtol: float | None = None
-    atol: float | None = None
-    dt: float | None = None
     max_dt: float | None = None
-    max_steps: Count | None = None
     log_plot: bool = False
 
     @pydantic.field_validator("reduce", mode="before")
@@ -80,10 +73,13 @@ class SweepTable(Table):
 
     @pydantic.model_validator(mode="after")
     def _check_kind(self) -> Self:
-        self.require_one_of("grid", "ranges")
+        if self.members is not None:
+            raise InputError("A sweep has no members key. samples gives the number of noisy runs.")
+        if self.samples is None or self.grid is not None:
+            self.require_one_of("grid", "ranges")
         if self.ranges is not None and self.samples is None:
             raise InputError("ranges needs samples: how many points to draw.")
-        if self.sobol_indices and self.grid is not None:
+        if self.sobol_indices and self.ranges is None:
             raise InputError("Sobol indices need ranges and samples, not a grid.")
         if not self.sobol_indices and (unused := self.given("level", "fill")):
             raise InputError(f"{next(iter(unused))} goes only with sobol_indices = true.")
@@ -91,26 +87,16 @@ class SweepTable(Table):
             raise InputError("log_plot is for the heat map, which a sweep of two parameters has.")
         return self
 
-    def arguments(self) -> dict[str, Any]:
-        """The keywords of the library's call."""
-        import diffrax
-
-        keywords = self.given(
-            *("samples", "sampling", "seed", "reduce", "threshold", "transient", "level", "fill"),
-            *(
-                "chunk_size",
-                "t0",
-                "history",
-                "history_steps",
-                "rtol",
-                "atol",
-                "dt",
-                "max_dt",
-                "max_steps",
-            ),
+    def arguments(self, model: "Model", place: str) -> dict[str, Any]:
+        """The keywords of the library's call. One seed serves both the sample and the noise."""
+        drawn = self.ranges is not None
+        unseeded = drawn and "noise" not in model._complications
+        keywords = RunTable.arguments(
+            self.model_copy(update={"seed": None}) if unseeded else self, model, place
         )
-        if self.solver is not None:
-            keywords["solver"] = getattr(diffrax, SOLVERS[self.solver])()
+        keywords |= self.given("samples", "sampling", "reduce", "threshold", "transient")
+        keywords |= self.given("level", "fill", "chunk_size", "t0", "history_steps", "max_dt")
+        keywords |= self.given("seed") if drawn else {}
         if self.grid is not None:
             keywords["grid"] = {name: expand(values) for name, values in self.grid.items()}
         if self.ranges is not None:
@@ -131,11 +117,13 @@ class SweepStudy(Study):
         """Do the work. Chunks go into `out` as they are made, and are resumed from there."""
         import lvjax as lv
 
-        table, model = self.sweep, self.model.build()
-        x0 = [table.x0] * len(model.species) if isinstance(table.x0, float) else table.x0
-        keywords = table.arguments()
+        files = Files(base)
+        table, model = self.sweep, self.model.build(files)
+        x0, keywords = table.start(model, "sweep"), table.arguments(model, "sweep")
         keywords.update(out=out and out / CHUNK_FOLDER, progress=progress)
         times = expand(table.times)
+        t0 = times.min() if table.t0 is None else table.t0
+        cautions = check_functions(model, t0, times.max())
         if table.sobol_indices:
             indices = lv.sobol_indices(model, x0, times, throw=False, **keywords)
             result, parts = indices.sweep, _sobol_parts(indices)
@@ -151,12 +139,14 @@ class SweepStudy(Study):
             "counts": result.counts,
             "outputs": result.summary,
             "folder": result.folder and str(result.folder),
+            "notes": files.notes,
         }
         tables = parts.pop("tables", {})
         width = len(result.varied) + len(result.outputs) + 3
         if sum(result.counts.values()) * width <= MAX_CSV_VALUES:
             tables["members"] = result.to_pandas
-        summary = f"{model}\n{parts.pop('summary')}"
+        parts["warnings"] = [*cautions, *parts["warnings"]]
+        summary = "\n".join([str(model), *files.notes, parts.pop("summary")])
         if result.folder is not None:
             summary += f"\nEvery member is in {result.folder}, as Parquet."
         return Report(summary, results | parts.pop("results", {}), tables, **parts)

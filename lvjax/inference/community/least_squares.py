@@ -34,7 +34,7 @@ def solve(
         best[todo], short = swept, todo
         # Each step that falls short holds one more coefficient. Sweeping sooner would zigzag.
         for _ in range(best.shape[1] + 1):
-            best[short], whole = _newton(
+            best[short], whole = _step_in_free(
                 best[short], gram[short], moments[short], slope, lower[short], upper[short]
             )
             if not len(short := short[~whole]):
@@ -69,7 +69,7 @@ def _sweep(
     return b
 
 
-def _newton(
+def _step_in_free(
     b: Coefficients,
     gram: Matrices,
     moments: Coefficients,

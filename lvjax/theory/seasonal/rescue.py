@@ -7,6 +7,7 @@ from typing import Any, Literal, get_args
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 from lvjax.display import format_table
 from lvjax.errors import ComputationError, InputError, unknown_name
@@ -65,6 +66,10 @@ class Rescue:
     @property
     def ok(self) -> bool:
         return self.status == "ok"
+
+    def to_pandas(self) -> pd.DataFrame:
+        """A row for each degree that was tried."""
+        return pd.DataFrame(np.reshape(self.tried, (-1, 2)), columns=["degree", "growth_rate"])
 
     def __repr__(self) -> str:
         if not self.ok:

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from lvjax.display import format_table
 from lvjax.models.model import Model, require_model
@@ -41,6 +42,10 @@ class BoundsTable(Mapping[str, Bounds]):
 
     def __len__(self) -> int:
         return len(self._rows)
+
+    def to_pandas(self) -> pd.DataFrame:
+        """A row for each coefficient."""
+        return pd.DataFrame(list(self.values()), index=pd.Index(self, name="coefficient"))
 
     def __repr__(self) -> str:
         rows = [(name, *b[:4], "sampled" if b.sampled else "safe") for name, b in self.items()]
