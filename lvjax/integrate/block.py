@@ -256,7 +256,9 @@ def _step(now: Progress, course: _Course) -> tuple[Progress, Array, Array]:
         times = jax.vmap(time_of)(slots)
         passed = active & (times <= s) & (slots < len(course.elapsed))
         inside = jax.vmap(trial.within)(jnp.where(passed & keep, times - now.s, 0))
-        saved = jnp.where(keep, inside, now.y)[:, :count]
+        saved = stored(jnp.where(keep, inside, now.y)[:, :count])
+        # Never true. Read only once, the sums would be fused with a transpose, and not vectorised.
+        passed |= saved[:, 0] > jnp.inf
     else:
         slots, passed, saved = now.slot[None], landed[None], y[None, :count]
         if schedule is not None:
