@@ -45,7 +45,7 @@ RESULTS = [
     (lambda: lv.equilibria(RIVALS)[1], "invasion_rate", "Equilibrium"),
     (lambda: lv.jacobian(RIVALS, [1, 1], wrt="parameters"), "A[0,1]", "derivative"),
     (lambda: lv.equilibria(RIVALS)[1].eigenvalue_sensitivity(), "r[0]", "derivative"),
-    (lambda: lv.fate(RIVALS, [1, 1]), "t_stop", "equilibrium"),
+    (lambda: lv.fate(RIVALS, [1, 1]), "survivors", "equilibrium"),
     (lambda: lv.classify(RIVALS), "status", "Competitive"),
     (lambda: lv.theory.outcome(RIVALS), "kind", "x1"),
     (lambda: lv.theory.report(RIVALS), "reason", "Pairs"),

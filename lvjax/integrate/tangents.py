@@ -31,9 +31,11 @@ def vjp_by_tangents(function: Callable[[tuple], tuple], own: Any, shared: Any) -
     def along(direction: Array) -> tuple:
         parts = zip(_split(direction, shapes), leaves, strict=True)
         tangents = [jnp.broadcast_to(part, leaf.shape).astype(leaf.dtype) for part, leaf in parts]
-        return jax.jvp(function, ((own, shared),), (tree.unflatten(tangents),), has_aux=True)
+        return jax.jvp(
+            function, ((own, shared),), (jax.tree.unflatten(tree, tangents),), has_aux=True
+        )
 
-    basis = np.eye(count_inputs(own, shared))
+    basis = jnp.eye(count_inputs(own, shared))
     values, slopes, rest = jax.vmap(along, out_axes=(None, 0, None))(basis)
     return values, jax.tree_util.Partial(_pull_back, own, shared, values, slopes), rest
 
@@ -44,14 +46,14 @@ def _pull_back(own: Any, shared: Any, values: Any, slopes: Any, bars: Any) -> tu
         slope = jnp.where(jnp.isfinite(slope) | (bar != 0), slope, 0)
         return (slope * bar).sum(axis=range(2, slope.ndim)).T
 
-    total = sum(jax.tree.leaves(jax.tree.map(weighted, values, slopes, bars)))
+    total: Any = sum(jax.tree.leaves(jax.tree.map(weighted, values, slopes, bars)))
     leaves, tree = jax.tree.flatten((own, shared))
     parts = jax.vmap(partial(_split, shapes=_shapes(own, shared)))(total)
     gradients = [
         (part if part.ndim == leaf.ndim else part.sum(axis=0)).astype(leaf.dtype)
         for part, leaf in zip(parts, leaves, strict=True)
     ]
-    return (tree.unflatten(gradients),)
+    return (jax.tree.unflatten(tree, gradients),)
 
 
 def _shapes(own: Any, shared: Any) -> list[tuple[int, ...]]:

@@ -18,14 +18,14 @@ _MAX_BREAKS = 20_000
 
 
 def coefficients(
-    model: Model, ts: Any, *, names: str | Sequence[str] | None = None, ax: Axes | None = None
+    model: Model, ts: Any, parameters: str | Sequence[str] | None = None, *, ax: Axes | None = None
 ) -> Axes:
     """Draw the parameters that are functions of time. No pulse is too short to show.
 
     Args:
         model: A model with such parameters.
         ts: Times, of which the first and the last are the ends of the axis.
-        names: The keys of `model.coefficients` to draw; by default all.
+        parameters: The keys of `model.coefficients` to draw; by default all.
         ax: Where to draw; by default on a new figure.
     """
     require_model(model, "plot.coefficients")
@@ -33,7 +33,7 @@ def coefficients(
     varying = as_scenario(model).coefficients
     if not varying:
         raise InputError("plot.coefficients needs a parameter that is a function of time.")
-    chosen = [names] if isinstance(names, str) else list(names or varying)
+    chosen = [parameters] if isinstance(parameters, str) else list(parameters or varying)
     for name in chosen:
         if name not in varying:
             raise unknown_name("function of time", name, varying)

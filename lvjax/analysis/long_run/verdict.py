@@ -2,13 +2,16 @@
 
 import dataclasses
 import textwrap
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from lvjax.analysis.cycle import Cycle
 from lvjax.analysis.equilibrium import Equilibrium
 from lvjax.analysis.long_run.basin_map import location
 from lvjax.analysis.long_run.heteroclinic import Visit
 from lvjax.display import format_table, listing
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Kind = Literal["equilibrium", "cycle", "heteroclinic cycle", "chaos", "blow-up", "undecided"]
 
@@ -47,6 +50,14 @@ class Fate:
             f"The trajectory {self.reason}. This is numerical evidence up to t = {self.time:.6g}, "
             "not a proof."
         )
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """One row, so that the fates of many starts can be joined."""
+        import pandas as pd
+
+        names = "kind", "time", "survivors", "exponent", "exponent_stderr", "reason"
+        period = None if self.cycle is None else float(self.cycle.period)
+        return pd.DataFrame([{name: getattr(self, name) for name in names} | {"period": period}])
 
     def __repr__(self) -> str:
         lines = [f"Fate: {self.kind}", textwrap.fill(self.sentence, 100)]

@@ -53,7 +53,9 @@ def _by_tableau(
     """From the tableau, so that the past is searched once for all stages."""
     tableau = options.solver.tableau  # type: ignore[attr-defined]
     fractions, count = np.append(0, tableau.c).astype(y.dtype), len(tableau.b_sol)
-    matrix = np.array([np.pad(row, (0, count - len(row))) for row in [[], *tableau.a_lower]])
+    matrix = np.array(
+        [np.pad(row, (0, count - len(row))) for row in [np.zeros(0), *tableau.a_lower]]
+    )
 
     def combine(weights: Any, stages: Array) -> Array:
         weights = jnp.asarray(weights, y.dtype)
