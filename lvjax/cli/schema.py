@@ -199,6 +199,29 @@ def expand(values: Range | list[float]) -> np.ndarray:
     return np.array(values)
 
 
+OneOrMore = Annotated[Names, pydantic.BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
+
+
+class ReaderTable(Table):
+    """The options of `read_series` that say how a file is laid out."""
+
+    time: str | None = None
+    series: OneOrMore | None = None
+    select: OneOrMore | None = None
+    layout: str | None = None
+    names_from: str | None = None
+    values_from: str | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    thousands: str | None = None
+    header: Any = None
+    date_order: str | None = None
+    time_unit: str | None = None
+    na: OneOrMore | None = None
+
+
 def explain(error: pydantic.ValidationError) -> str:
     """One line for each problem, led by the path of its key."""
     lines = [_explain_one(problem) for problem in error.errors()[:_MAX_PROBLEMS_SHOWN]]

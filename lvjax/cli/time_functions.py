@@ -14,6 +14,7 @@ from lvjax.cli.schema import (
     Constant,
     Constants,
     Range,
+    ReaderTable,
     Table,
     Times,
     by_kind,
@@ -23,10 +24,7 @@ from lvjax.cli.schema import (
 )
 from lvjax.errors import InputError
 
-_READER_KEYS = (
-    *("time", "series", "select", "layout", "names_from", "values_from", "sheet", "encoding"),
-    *("delimiter", "decimal", "thousands", "header", "date_order", "time_unit", "na"),
-)
+_READER_KEYS = tuple(ReaderTable.model_fields)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,7 +93,7 @@ class PulsesTable(_FunctionTable):
     period: Constant = None
 
 
-class InterpolatedTable(_FunctionTable):
+class InterpolatedTable(_FunctionTable, ReaderTable):
     """The arguments of `Interpolated`, or a file and how `read_series` is to read it."""
 
     times: Times = None
@@ -106,21 +104,6 @@ class InterpolatedTable(_FunctionTable):
     file: Annotated[str, Field(min_length=1)] | None = None
     column: str | None = None
     shift: float | None = None
-    time: str | None = None
-    series: str | None = None
-    select: str | None = None
-    layout: str | None = None
-    names_from: str | None = None
-    values_from: str | None = None
-    sheet: str | None = None
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    thousands: str | None = None
-    header: Any = None
-    date_order: str | None = None
-    time_unit: str | None = None
-    na: str | list[str] | None = None
 
     @pydantic.model_validator(mode="after")
     def _check_source(self) -> Self:

@@ -10,19 +10,19 @@ from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
 import pydantic
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, Field
 
 from lvjax.cli.model_table import ModelTable
 from lvjax.cli.report import Report
 from lvjax.cli.schema import (
     SOLVERS,
     Count,
-    Names,
     Numbers,
     NumbersOrNamed,
+    OneOrMore,
+    ReaderTable,
     Seed,
     Study,
-    Table,
     one_of,
 )
 from lvjax.cli.studies.simulate import check_functions
@@ -60,42 +60,24 @@ def _check_bound(value: Any) -> Any:
     return value
 
 
-_OneOrMore = Annotated[Names, BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
-
-
-class FitTable(Table):
+class FitTable(ReaderTable):
     """Where the data are, and the arguments of `read_series` and `fit`."""
 
     data: Annotated[str, Field(min_length=1)] | None = None
     record: Annotated[str, one_of("record", _RECORDS)] | None = None
 
-    species: _OneOrMore | None = None
-    time: str | None = None
-    series: _OneOrMore | None = None
-    select: _OneOrMore | None = None
-    inputs: _OneOrMore | None = None
+    species: OneOrMore | None = None
+    inputs: OneOrMore | None = None
     weights: str | None = None
-    layout: str | None = None
-    names_from: str | None = None
-    values_from: str | None = None
-    sheet: str | None = None
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    thousands: str | None = None
-    header: Any = None
-    date_order: str | None = None
-    time_unit: str | None = None
-    na: _OneOrMore | None = None
 
     error: str = "lognormal"
     noise: str | None = None
     df: float | None = None
     detection_limit: NumbersOrNamed = None
     fixed: dict[str, Numbers] | None = None
-    free: _OneOrMore | None = None
-    per_series: _OneOrMore | None = None
-    shared: _OneOrMore | None = None
+    free: OneOrMore | None = None
+    per_series: OneOrMore | None = None
+    shared: OneOrMore | None = None
     bounds: dict[str, Annotated[Any, AfterValidator(_check_bound)]] | None = None
     penalty: Any = None
     refine: bool | None = None
