@@ -6,7 +6,8 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from lvjax.analysis.by_name import ByName, Selection
 from lvjax.integrate.options import check_state
@@ -51,9 +52,24 @@ def field(model: Model, t: Time, x: State) -> State:
 def state_jacobian(model: Model, t: Time, x: State) -> Float[Array, "species species"]:
     """`jacobian` in the state, without its checks."""
     matrix = jax.jacfwd(lambda x: field(model, t, x))(x)
+    if len(x) > 1 and any(model.factored) and not model._regular_at_zero():
+        matrix = jnp.where(jnp.diag(_has_no_limit(model, t, x)), jnp.nan, matrix)
     # Where the equations are defined at zero themselves, their derivative there is exact.
     exact = jax.jacfwd(lambda x: model._checked_rates("vector_field", t, x))(x)
     return jnp.where(jnp.isfinite(exact), exact, matrix)
+
+
+def _has_no_limit(model: Model, t: Time, x: State) -> Bool[Array, " species"]:
+    """The absent species whose per-capita rate depends on its ratio to another absent one."""
+    model, t, x = jax.lax.stop_gradient((model, t, x))
+    trace = with_trace_of_absent(model, x, x == 0) - x
+    factors = np.array([1, 1e-3, 1e3])[:, None, None] ** (1 - np.eye(len(x)))
+    states = x + trace * factors.astype(x.dtype)
+    rates = jax.vmap(jax.vmap(lambda x: model._checked_rates("per_capita", t, x)))(states)
+    own = jnp.diagonal(rates, axis1=1, axis2=2)
+    precision = jnp.finfo(x.dtype)
+    allowed = precision.eps**0.5 * jnp.abs(own[0]) + precision.tiny**0.4
+    return (x == 0) & np.array(model.factored) & (jnp.abs(own - own[0]) > allowed).any(axis=0)
 
 
 @eqx.filter_jit

@@ -59,7 +59,7 @@ def spectrum(x: np.ndarray, linear: Linearisation, eps: float) -> Spectrum:
     count, present = len(x), x > 0
     diagonal = np.diagonal(jacobian).copy()
     diagonal[np.abs(diagonal) <= noise] = 0
-    couplings = jacobian - np.diag(np.diagonal(jacobian))
+    couplings = np.where(np.eye(count, dtype=bool), 0, jacobian)
     sizes = np.where(present, x, 0)
     negligible = np.abs(couplings) * sizes < (noise * sizes)[:, None]
     cleaned = np.where(negligible & np.outer(present, present), 0, couplings) + np.diag(diagonal)
@@ -73,7 +73,7 @@ def spectrum(x: np.ndarray, linear: Linearisation, eps: float) -> Spectrum:
         block = jacobian[np.ix_(rest, rest)] * unit / unit[:, None]
         values += _eigenvalues(block, noise[rest], present[rest], eps)
     values += [complex(np.nan)] * (count - len(values))
-    ordered = np.array(sorted(values, key=lambda value: (-value.real, -value.imag)))
+    ordered = np.array(values)[np.lexsort((-np.imag(values), -np.real(values)))]
     return Spectrum(
         ordered, cleaned, {int(i): float(diagonal[i]) for i in np.flatnonzero(invaders)}
     )

@@ -77,6 +77,7 @@ class SoughtPoint(Point):
 def find_hopf(model: Model, parameter: str, x0: Any, *, throw: bool = True) -> SoughtPoint:
     """The Hopf point near the model's own value of `parameter` and the rough state `x0`.
 
+    Of several, it need not be the nearest; `diagram` lists them.
     It works under `jit` and `vmap`, and `.value` is differentiable in all other parameters.
     Species that are zero in `x0` stay absent, unless they have an inflow.
 

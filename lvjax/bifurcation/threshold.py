@@ -93,7 +93,8 @@ def threshold_interval(
         )
     if not is_found(point, "hopf", "fold", "branch"):
         raise InputError(
-            "threshold_interval needs one Hopf, fold or branch point, in one parameter."
+            "threshold_interval needs one Hopf, fold or branch point, in one parameter: from "
+            "find_hopf or find_fold on fit.model, or one of diagram.points."
         )
     known = fit._uncertain_model(series, level, samples)
     model, row, places, half_width = known.model, known.row, known.places, known.half_width

@@ -12,7 +12,6 @@ from lvjax.errors import InputError
 if TYPE_CHECKING:
     from lvjax.models.text.expression import Node
 
-_WAVES = ("sin", "cos", "tan")
 _MOST_HARMONICS = 1000
 
 
@@ -47,11 +46,12 @@ def as_function(tree: "Node") -> Callable[..., Any]:
 def period_of(tree: "Node") -> float | None:
     """A period, where `t` occurs only in waves of constant, commensurate frequencies."""
     from lvjax.models.text.expression import TIME, evaluate_now
+    from lvjax.models.text.functions import WAVES
 
     frequencies, pending = [], [tree]
     while pending:
         node = pending.pop()
-        wave = node.op == "call" and node.value in _WAVES and node.names == {TIME}
+        wave = node.op == "call" and node.value in WAVES and node.names == {TIME}
         if wave and _is_straight(node.args[0]):
             # A long base keeps the digits that a phase would take from the difference.
             ends = evaluate_now(node.args[0], {TIME: np.array([0, 2.0**30])})

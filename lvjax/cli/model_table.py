@@ -1,7 +1,9 @@
 """The [model] table, which every study has."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any, Self
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import pydantic
 
@@ -29,7 +31,7 @@ class RandomTable(Table):
 
 
 class ModelTable(Table):
-    """A family, equations or reactions with their parameters; or a random community.
+    """A family, equations or reactions with their parameters; a random community; or a saved fit.
 
     A key of `parameters` such as "A[0,1]" sets one entry, after the whole.
     """
@@ -38,8 +40,9 @@ class ModelTable(Table):
     equations: dict[str, str] | None = None
     reactions: Names | None = None
     random: RandomTable | None = None
+    fit: Annotated[str, pydantic.Field(min_length=1, pattern=r"^[^\x00]*$")] | None = None
     parameters: dict[str, Parameter] | None = None
-    constraints: dict[str, str] | None = None
+    constraints: dict[str, str] | str | None = None
     species: Names | None = None
     interventions: list[Intervention] | None = None
     noise: NoiseTable | None = None
@@ -47,8 +50,8 @@ class ModelTable(Table):
 
     @pydantic.model_validator(mode="after")
     def _check_kind(self) -> Self:
-        self.require_one_of("family", "equations", "reactions", "random")
-        if self.constraints is not None and self.given("family", "random"):
+        self.require_one_of("family", "equations", "reactions", "random", "fit")
+        if self.constraints is not None and self.given("family", "random", "fit"):
             raise InputError("constraints go only with equations or reactions.")
         if self.random is not None and any("[" not in name for name in self.parameters or ()):
             raise InputError("A random community draws its parameters; leave them out.")
@@ -65,12 +68,13 @@ class ModelTable(Table):
         """The model. Only a random community can have members."""
         import lvjax as lv
 
+        files = files or Files()
         values = {
-            name: build_parameter(value, f"model.parameters.{name}", files or Files())
+            name: build_parameter(value, f"model.parameters.{name}", files)
             for name, value in (self.parameters or {}).items()
         }
         entries = {name: values.pop(name) for name in list(values) if "[" in name}
-        model = self._build_equations(values)
+        model = self._build_equations(values, files)
         drawn = {} if self.random is None else model._member_counts()
         model = model.replace(entries) if entries else model
         for name in model._member_counts().keys() - drawn:
@@ -89,9 +93,12 @@ class ModelTable(Table):
             parts["noise"] = lv.Noise(**self.noise.model_dump())
         return lv.Scenario(model, **parts) if parts else model
 
-    def _build_equations(self, values: dict[str, Any]) -> "Model":
+    def _build_equations(self, values: dict[str, Any], files: Files) -> "Model":
         import lvjax as lv
 
+        if self.fit is not None:
+            saved = lv.load_fit((files.base or Path()) / os.path.expanduser(self.fit))
+            return saved.model.replace(values | self.given("species"))
         if self.random is not None:
             options = self.random.model_dump(exclude_none=True)
             community = lv.random_community(key=options.pop("seed"), **options)

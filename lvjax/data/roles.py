@@ -276,7 +276,7 @@ class RoleFinder:
         if names.time_rank(column.name) == 2 or holds_dates(column):
             return "other times or dates"
         if names.is_called(column.name, names.LABEL | names.SERIES):
-            return "labels, by their names"
+            return "named as labels or notes"
         # "12 mg" and "<5" are meant as numbers, and get an error of their own.
         if self._is_text(column) and not all(str(c).lstrip("<>~")[:1].isdigit() for c in present):
             return "text"

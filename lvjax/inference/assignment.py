@@ -99,11 +99,14 @@ def align(
 
 
 def species_names(model: Model, assignment: Assignment, data: Sequence[Series]) -> tuple[str, ...]:
-    """The fitted model's species: the columns' names, unless those were only made up."""
+    """The fitted model's species: the columns' names, unless made up or the model's own."""
     made_up = all(
         series.species == tuple(f"x{i + 1}" for i in range(len(series.species))) for series in data
     )
-    names = tuple(column or own for column, own in zip(assignment, model.species, strict=True))
+    names = tuple(
+        column if column and column.casefold() != own.casefold() else own
+        for column, own in zip(assignment, model.species, strict=True)
+    )
     return model.species if made_up or len(set(names)) < len(names) else names
 
 

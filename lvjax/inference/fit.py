@@ -1,6 +1,7 @@
 """Fitting a model to time series."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, get_args
 
@@ -150,8 +151,8 @@ def fit(
         search = _plan(template, starts, iterations, seed, optimizer, report)
         orders = assignment.assignments(template, given, species)
         attempts = [
-            _attempt(template, guessed, given, order, settings, detection_limit, search)
-            for order in orders
+            _attempt(template, guessed, given, order, settings, detection_limit, plan)
+            for order, plan in zip(orders, _numbered(search, len(orders)), strict=True)
         ]
     bests = [attempt.outcome.best for attempt in attempts]
     losses = np.array([best.quadratic.loss for best in bests])
@@ -166,6 +167,17 @@ def fit(
     if throw:
         raise_if_unconverged(result)
     return result
+
+
+def _numbered(search: Search, count: int) -> list[Search]:
+    """The search for each order of the columns. Its progress says why it is repeated."""
+
+    def report(number: int, stage: str, done: int, total: int) -> None:
+        prefix = f"column order {number} of {count} (species would settle it), "
+        search.progress(prefix * (count > 2) + stage, done, total)
+
+    numbers = range(1, count + 1)
+    return [dataclasses.replace(search, progress=functools.partial(report, n)) for n in numbers]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -248,7 +248,7 @@ def _step(now: Progress, course: _Course) -> tuple[Progress, Array, Array]:
     # A step of no length saves the state as it is, even where the equations are undefined.
     landed = stored(((keep & last) | (active & (size <= 0))).astype(ratio.dtype)) > 0
     s, y = jnp.where(keep, end, now.s), jnp.where(keep, trial.y, now.y)
-    dt = step_after(now.s, now.dt, stepper.next_step(ratio, size), size, landed)
+    dt = step_after(now.s, now.dt, stepper.next_step(now.s, ratio, size), size, landed)
 
     if passing:
         assert trial.within is not None

@@ -8,14 +8,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, UInt32
 
 from lvjax.errors import InputError, whole_number
-from lvjax.integrate.options import Options, check_state
+from lvjax.integrate.history import History, as_history
+from lvjax.integrate.options import Options
 from lvjax.integrate.status import Code, Status
 from lvjax.integrate.taylor_solver import Taylor
 from lvjax.models.arrays import concrete, is_traced
-from lvjax.models.captured import Captured, capture
 from lvjax.models.model import Model
 from lvjax.models.parameters import check_values
 from lvjax.models.scenario.scenario import as_scenario
@@ -31,13 +31,6 @@ Result = TypeVar("Result", bound=_HasStatus)
 MAX_HISTORY_STEPS = 2**20
 _MOST_AUTOMATIC_STEPS = 2**16
 _USUAL_STEPS = 192
-
-
-class _Constant(eqx.Module):
-    values: Float[Array, " species"]
-
-    def __call__(self, t: Array) -> Array:
-        return self.values
 
 
 def provide(
@@ -114,9 +107,10 @@ def followers_given(model: Model) -> InputError:
 
 
 @eqx.filter_jit
-def completed_start(model: Model, x0: Array, t0: Any, history: Any = None) -> Array:
+def completed_start(model: Model, x0: Array, t0: Any, history: History | None = None) -> Array:
     """`x0` with the species that follow from the history filled in."""
-    return model._completed(x0, t0, history or _Constant(x0[: model._free_count]))
+    history = history or History((x0[: model._free_count],))
+    return model._completed(x0, t0, history, history.next_break)
 
 
 def member_keys(key: UInt32[Array, "*members 2"], count: int) -> UInt32[Array, "members 2"]:
@@ -169,24 +163,16 @@ def _expected_steps(model: Model, ts: Array, options: Options) -> float:
     return min(_USUAL_STEPS + saved + forced, MAX_HISTORY_STEPS)
 
 
-def _checked_history(history: Any, model: Model, t0: Array) -> Captured | _Constant:
-    free = model._free_count
-    if not callable(history):
-        return _Constant(check_state(model, history, "history")[:free])
-    captured = capture(lambda t: jnp.atleast_1d(jnp.asarray(history(t))), "history", ())
-    if captured.program.shape != (free,):
-        raise InputError(
-            f"history(t) must give one value for each of {', '.join(model.species[:free])}; it "
-            f"gives shape {captured.program.shape}."
-        )
-    if (delay := _longest_delay(model)) and not is_traced((captured, t0)):
+def _checked_history(given: Any, model: Model, t0: Array) -> History:
+    history = as_history(given, model)
+    if history.varies and (delay := _longest_delay(model)) and not is_traced((history, t0)):
         with jax.ensure_compile_time_eval():
-            values = _sampled(captured, np.asarray(t0) - np.linspace(0, delay, 65)[1:])
+            values = _sampled(history, np.asarray(t0) - np.linspace(0, delay, 65)[1:])
         if (seen := concrete(values)) is not None:
             check_values("history(t), during the delay,", np.ravel(seen).min(), "nonnegative")
-    return captured
+    return history
 
 
 @jax.jit
-def _sampled(history: Captured, times: Array) -> Array:
+def _sampled(history: History, times: Array) -> Array:
     return jax.vmap(history)(times)

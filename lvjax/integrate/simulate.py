@@ -62,8 +62,9 @@ def simulate(
             the species has an inflow.
         ts: The times to save, in increasing order.
         t0: The time of the start; by default `ts[0]`.
-        history: For a model with delays, the abundances before the start: constants, or a
-            function of time written with jax.numpy. By default they are `x0`.
+        history: For a model with delays, the abundances before the start: a function of time
+            written with jax.numpy, or a number or function for each species.
+            By default they are `x0`.
         history_steps: Room for the steps within the longest delay. By default it is estimated
             and, outside `jit` and `vmap`, enlarged if need be.
         key: For a model with noise, a JAX key or a whole number. Noise also needs `dt`.

@@ -39,7 +39,8 @@ _REMEDIES = {
     Code.OVERFLOW: "An abundance grows without bound and leaves the floating-point range. End "
     "the run earlier, or give the model more self-limitation.",
     Code.STEP_LIMIT: "The solver used all of max_steps. Raise max_steps; for a stiff model pass "
-    "solver=diffrax.Kvaerno5(); for a species with an inflow that settles at zero, set atol.",
+    "solver=diffrax.Kvaerno5(); for a species with an inflow that settles at zero, set atol. "
+    "A very short delay or period also forces short steps.",
     Code.STALLED: "No step was small enough: the equations are singular or undefined there "
     "(a division by zero, or the root or logarithm of a negative number). Check them; if a "
     "species with an inflow reaches zero there, set atol. In float32, a long run also ends "

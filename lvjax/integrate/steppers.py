@@ -57,9 +57,9 @@ class Stepper:
         """The longest step worth trying, at most `dt`, and a function that tries one."""
         return dt, lambda h: self._attempt(s, y, memory, h)
 
-    def next_step(self, ratio: Members, step: Members) -> Members:
+    def next_step(self, s: Members, ratio: Members, step: Members) -> Members:
         order = self.options.solver.error_order(terms_for(self.options.solver))
-        return next_step(ratio, step, order, self.options)
+        return next_step(ratio, step, order, self.system.limited(self.options, s))
 
     def _attempt(self, s: Members, y: Block, memory: Block, h: Members) -> Trial:
         solver, terms = solver_with_tolerances(self.options), terms_for(self.options.solver)
@@ -150,7 +150,7 @@ class TaylorStepper(Stepper):
 
         return expansion.trusted_step(system.tolerance(y, y, self.options)), attempt
 
-    def next_step(self, ratio: Members, step: Members) -> Members:
+    def next_step(self, s: Members, ratio: Members, step: Members) -> Members:
         return jnp.minimum(step * jnp.where(ratio <= 1, 4, 0.5), self.options.max_dt)
 
 

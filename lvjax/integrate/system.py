@@ -149,7 +149,20 @@ class System(eqx.Module):
             return jnp.broadcast_to(options.dt, self.valid.shape)
         fastest = jnp.max(jnp.abs(jnp.nan_to_num(rates)), axis=0)
         step = jnp.minimum(options.rtol**0.2 / fastest, 1e-2 * span)
-        return lax.stop_gradient(jnp.minimum(step, options.max_dt))
+        return lax.stop_gradient(jnp.minimum(step, self.limited(options, 0).max_dt))
+
+    def limited(self, options: Options, s: Any) -> Options:
+        """`options`, with `max_dt` cut to what the model's seasons allow at the time `s`."""
+
+        def own(model: Model, t: Array) -> Array | None:
+            return model._longest_step(t)
+
+        each = jax.vmap(own, (_member_axes(self.model), 0)) if self.t0.ndim else own
+        longest = each(*lax.stop_gradient((self.model, self.t0 + s)))
+        if longest is None:
+            return options
+        shorter = (longest > 0) & (longest < options.max_dt)
+        return dataclasses.replace(options, max_dt=jnp.where(shorter, longest, options.max_dt))
 
     def diagnose(self, s: PerMember, y: Coordinates, options: Options) -> Int[Array, "*members"]:
         """Why no step from (s, y) was acceptable."""

@@ -35,7 +35,7 @@ class Taylor(diffrax.AbstractAdaptiveSolver):
     It serves as `solver=` for the quadratic families, where it works in log abundance. It also
     serves `diffrax.diffeqsolve`, for any `ODETerm` that is a polynomial of degree two in the
     state. The series is its dense output. The error is estimated from the equations' defect at the
-    end of the step, so error control holds for other equations too, at the cost of short steps.
+    end of the step, so other equations get very short steps, and soon use up `max_steps`.
 
     Args:
         degree: The degree of the series, from 3 to 30. High degrees suit tight tolerances.

@@ -128,7 +128,7 @@ class Controller(diffrax.AbstractStepSizeController):
         error = jnp.zeros_like(y0) if y_error is None else y_error
         ratio = args.error_ratio(y0, y1_candidate, error, self.options)
         keep = accepts(ratio, self.options)
-        step = next_step(ratio, t1 - t0, error_order, self.options)
+        step = next_step(ratio, t1 - t0, error_order, args.limited(self.options, t0))
         start = jnp.where(keep, t1, t0)
         # A short step that was kept may only have been cut to fit the last time.
         stuck = (step < smallest_step(start)) & (step < t1 - t0)

@@ -218,9 +218,21 @@ class Model(eqx.Module, metaclass=TakesFunctions):
         past = x[np.array(self._lagged, int)] * fading
         return self._rates_given_past("vector_field", t, x, past)
 
-    def _completed(self, x0: State, t0: Array, history: Any, timetable: Any = None) -> State:
-        """The start, with the species that follow from the free ones' `history`."""
+    def _completed(
+        self, x0: State, t0: Array, history: Any, next_break: Any = None, timetable: Any = None
+    ) -> State:
+        """The start, with the species that follow from the free ones' `history`.
+
+        `next_break(t)` gives the history's next jump or corner, if it has any.
+        """
         return x0
+
+    def _longest_step(self, t: Time) -> Array | None:
+        """The longest step that is sure to notice what repeats in time; None if nothing does.
+
+        Error control alone can stride over whole seasons while the state is at rest.
+        """
+        return None
 
     def _known_parameters(self) -> list[str]:
         """Parameters that `fit` holds unless they are freed."""
@@ -356,7 +368,10 @@ def require_model(model: object, verb: str) -> None:
     """Raise unless `model` is a model with parameter values."""
     if not isinstance(model, Model):
         got = f"the class {model.__name__}" if isinstance(model, type) else type(model).__name__
-        raise InputError(f"{verb} needs a model, such as lvjax.Logistic(r=1, k=10); got {got}.")
+        hint = " Pass its .model." * isinstance(getattr(model, "model", None), Model)
+        raise InputError(
+            f"{verb} needs a model, such as lvjax.Logistic(r=1, k=10); got {got}.{hint}"
+        )
 
 
 def require_ordinary(model: Model, verb: str) -> None:

@@ -77,10 +77,19 @@ class StageStructured(Model):
         )
 
     def _completed(
-        self, x0: State, t0: Array, history: Callable[[Array], Array], timetable: Any = None
+        self,
+        x0: State,
+        t0: Array,
+        history: Callable[[Array], Array],
+        next_break: Callable[[Array], Array] | None = None,
+        timetable: Any = None,
     ) -> State:
         timetable, count = timetable or Timetable(self), self._free_count
         rough = any(timetable.addresses[k].name in self._read_late for k, _ in timetable.clocks)
+
+        def either_break(t: Array) -> Array:
+            own = timetable.next_break_in(self._read_late, t)
+            return own if next_break is None else jnp.minimum(own, next_break(t))
 
         def juveniles(i: Array) -> Array:
             def surviving(born: Array) -> Array:
@@ -88,7 +97,7 @@ class StageStructured(Model):
                 survival = jnp.exp(-timetable.integral("mortality", births, t0))
                 return (timetable.late("birth", births) * history(born) * survival)[i]
 
-            breaks = (lambda t: timetable.next_break_in(self._read_late, t)) if rough else None
+            breaks = either_break if rough or next_break else None
             return integrate_panels(
                 surviving, t0 - self.tau[i], t0, _PANELS, MAX_BREAKS_IN_A_DELAY, breaks
             )

@@ -17,8 +17,8 @@ from lvjax.errors import InputError
 from lvjax.plot.log_axis import show_exponents_as_values
 from lvjax.plot.point_labels import mark_points
 from lvjax.plot.portrait import portrait_axes
+from lvjax.plot.scales import chosen_columns, scale_hint
 from lvjax.plot.style import MAX_NAMED_SPECIES, add_caption, add_legend, line_style, prepare_axes
-from lvjax.plot.trajectories import _columns
 
 Entries = list[tuple[Any, str]]
 
@@ -91,7 +91,7 @@ def _draw_branches(
         branches, span = [*result.branches, *result.cycles], result.span
     else:
         branches, span = [result], (result.values.min(), result.values.max())
-    columns = _columns(result.species, species)
+    columns = chosen_columns(result.species, species)
     names = [result.species[column] for column in columns]
     if period:
         if species is not None:
@@ -147,6 +147,9 @@ def _draw_branches(
     if shown:
         marked = np.concatenate([[] if log else [0], *(spots[:, 1] for _, spots in places)])
         ax.set_ylim(_limits(drawn, marked, log))
+        if not log and not single:
+            peaks = [max(_sides(b, column, False).max() for b in branches) for column in columns]
+            add_caption(ax, scale_hint(np.minimum(peaks, ax.get_ylim()[1]), names))
     else:
         add_caption(ax, [f"no {'positive ' * log}equilibrium was found"])
     return ax, entries

@@ -1,5 +1,6 @@
 """A fitted model over its data."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from lvjax.errors import InputError
 from lvjax.inference.bands import Bands, bands
 from lvjax.inference.result import Fit
 from lvjax.plot.log_axis import show_exponents_as_values
+from lvjax.plot.scales import chosen_columns, scale_hint
 from lvjax.plot.style import (
     MAX_NAMED_SPECIES,
     add_caption,
@@ -26,6 +28,7 @@ def fit(
     source: Any,
     *,
     series: int | str = 0,
+    species: str | Sequence[str] | None = None,
     band: float | None = None,
     t_end: float | None = None,
     log: bool = False,
@@ -37,6 +40,7 @@ def fit(
         source: The result of `lvjax.fit`. If it did not converge, the figure says so. With `band`,
             also that of `bootstrap` or `sample`.
         series: Which of the fitted series to draw, by position or name.
+        species: The species to draw; by default all.
         band: A level such as 0.95. Shades the trajectory's interval, and more lightly that of a
             new observation.
         t_end: Continue the curves to this time, as a forecast.
@@ -47,7 +51,8 @@ def fit(
     if not isinstance(fit, Fit):
         raise InputError(f"plot.fit needs the result of lvjax.fit; got {type(fit).__name__}.")
     series = fit._position(series)
-    data, species = fit.data[series], fit.model.species
+    data, names = fit.data[series], fit.model.species
+    columns = chosen_columns(names, species)
     caption = ["points: observed", "curves: fitted"]
     if not fit.ok:
         caption.append(f"FIT FAILED ({fit.status})")
@@ -65,8 +70,8 @@ def fit(
 
     ax = prepare_axes(ax)
     entries: list[tuple[Any, str]] = []
-    styles = species_styles(species)
-    for i, name in enumerate(species):
+    styles = species_styles(names)
+    for i, name in ((i, names[i]) for i in columns):
         (curve,) = ax.plot(times, curves[:, i], linewidth=1.6, **styles[i])
         if np.isnan(data.xs[:, i]).all():
             entries.append(((curve,), f"{name} (not observed)"))
@@ -79,8 +84,10 @@ def fit(
         caption.append(f"{len(entries)} species")
         entries = []
     if band is not None:
-        _shade(ax, bands(source, times[::3], level=band, series=series), log)
-        caption.append(f"bands: {100 * band:g}%")
+        _shade(ax, bands(source, times[::3], level=band, series=series), columns, log)
+        caption.append(f"bands: {100 * band:g}% (pale: new data)")
+    if not log and sol.ok and (hint := scale_hint(curves[:, columns], [names[i] for i in columns])):
+        caption[-1] += f"\n{hint[0]}"
     add_legend(ax, entries)
     add_caption(ax, caption)
 
@@ -92,10 +99,10 @@ def fit(
     return ax
 
 
-def _shade(ax: Axes, found: Bands, log: bool) -> None:
+def _shade(ax: Axes, found: Bands, columns: Sequence[int], log: bool) -> None:
     for low, high, opacity in (found.new_low, found.new_high, 0.1), (found.low, found.high, 0.25):
         if log:
             low, high = (np.log10(np.where(end > 0, end, np.nan)) for end in (low, high))
-        for i, style in enumerate(species_styles(found.species)):
-            colour = style["color"]
+        for i in columns:
+            colour = species_styles(found.species)[i]["color"]
             ax.fill_between(found.ts, low[:, i], high[:, i], color=colour, alpha=opacity, lw=0)

@@ -1,5 +1,6 @@
 """One output of a sweep over the plane of two parameters."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,12 @@ _VISIBLE_CELLS = 150
 
 
 def heatmap(
-    sweep: Sweep, output: str | None = None, *, log: bool = False, ax: Axes | None = None
+    sweep: Sweep,
+    output: str | None = None,
+    *,
+    log: bool = False,
+    limits: tuple[float, float] | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Colour the plane of two swept parameters by an output. Failed members are red.
 
@@ -31,6 +37,8 @@ def heatmap(
             horizontal.
         output: A column such as "final[hare]"; by default the first.
         log: Whether the colour scale is logarithmic.
+        limits: The ends of the scale. By default they hold every value, but a logarithmic scale
+            spans at most ten decades: populations that die out would take up all of it.
     """
     if not isinstance(sweep, Sweep):
         raise InputError(f"plot.heatmap needs the result of sweep; got {type(sweep).__name__}.")
@@ -41,7 +49,7 @@ def heatmap(
     values, failed = sweep[output].astype(float), ~sweep.ok
     undefined = ~failed & ~(np.isfinite(values) & ((values > 0) | (not log)))
     values[failed | undefined] = np.nan
-    style = _colour_scale(values, log)
+    style = _colour_scale(values, log, limits)
 
     ax = prepare_axes(ax)
     x, y = sweep[names[0]], sweep[names[1]]
@@ -69,7 +77,9 @@ def heatmap(
 
     ax.set_xlabel(names[0], **_LITERAL)
     ax.set_ylabel(names[1], **_LITERAL)
-    bar = ax.figure.colorbar(image, ax=ax, pad=0.02, aspect=30)
+    below, above = (values < style["norm"].vmin).any(), (values > style["norm"].vmax).any()
+    arrows = ["neither", "min", "max", "both"][int(below) + 2 * int(above)]
+    bar = ax.figure.colorbar(image, ax=ax, pad=0.02, aspect=30, extend=arrows)
     bar.set_label(output, **_LITERAL)
     bar.outline.set_visible(False)  # type: ignore[operator]
     if isinstance(style["norm"], BoundaryNorm):
@@ -103,13 +113,25 @@ def plane_of(sweep: Sweep) -> list[str]:
     return names
 
 
-def _colour_scale(values: np.ndarray, log: bool) -> dict[str, Any]:
+def _colour_scale(values: np.ndarray, log: bool, limits: Any) -> dict[str, Any]:
     colours = colormaps["viridis"].with_extremes(bad=_UNDEFINED)
     shown = values[~np.isnan(values)]
     low, high = (shown.min(), shown.max()) if shown.size else (1, 1)
-    if not log and high - low < 20 and high < 1e6 and (shown == shown.round()).all():
+    if limits is not None:
+        low, high = _checked_limits(limits, log)
+    elif log:
+        low = max(low, 1e-10 * high)
+    elif high - low < 20 and high < 1e6 and (shown == shown.round()).all():
         return {"cmap": colours, "norm": BoundaryNorm(np.arange(low - 0.5, high + 1), colours.N)}
     return {"cmap": colours, "norm": (LogNorm if log else Normalize)(low, high)}
+
+
+def _checked_limits(limits: Any, log: bool) -> tuple[float, float]:
+    with contextlib.suppress(TypeError, ValueError):
+        low, high = map(float, limits)
+        if (0 if log else -np.inf) < low < high < np.inf:
+            return low, high
+    raise InputError(f"limits must be two rising {'positive ' * log}numbers; got {limits!r}.")
 
 
 def _in_order(x: np.ndarray, y: np.ndarray, *others: np.ndarray) -> list[np.ndarray]:

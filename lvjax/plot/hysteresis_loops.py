@@ -13,8 +13,8 @@ from lvjax.errors import InputError
 from lvjax.plot.diagrams import _draw_branches, _heights
 from lvjax.plot.log_axis import show_exponents_as_values
 from lvjax.plot.portrait import portrait_axes
+from lvjax.plot.scales import chosen_columns
 from lvjax.plot.style import add_caption, add_legend, line_style, prepare_axes
-from lvjax.plot.trajectories import _columns
 
 _MAX_PATHS = 30
 # Blue and red belong to the diagram.
@@ -44,7 +44,7 @@ def hysteresis(
         )
     if not isinstance(species, str | None):
         raise InputError("plot.hysteresis draws one species: give its name.")
-    column = _columns(sweep.species, species)[0]
+    column = chosen_columns(sweep.species, species)[0]
     name, limits = sweep.species[column], []
     entries: list[tuple[Any, str]] = []
     if diagram is None:

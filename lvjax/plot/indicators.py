@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 
 from lvjax.bifurcation.early_warnings import INDICATORS, EarlyWarnings
 from lvjax.errors import InputError
+from lvjax.plot.scales import chosen_columns
 from lvjax.plot.style import MAX_NAMED_SPECIES, add_caption, add_legend, line_style, prepare_axes
-from lvjax.plot.trajectories import _columns
 
 
 def early_warnings(
@@ -27,7 +27,7 @@ def early_warnings(
             "plot.early_warnings needs the result of lvjax.early_warnings; got "
             f"{type(result).__name__}."
         )
-    columns = _columns(result.species, species)
+    columns = chosen_columns(result.species, species)
     if ax is None:
         import matplotlib.pyplot as plt
 

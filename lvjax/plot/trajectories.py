@@ -9,9 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
-from lvjax.errors import InputError, unknown_name
+from lvjax.errors import InputError
 from lvjax.integrate.solution import Solution
 from lvjax.plot.log_axis import show_exponents_as_values
+from lvjax.plot.scales import chosen_columns, scale_hint
 from lvjax.plot.style import (
     MAX_NAMED_SPECIES,
     add_caption,
@@ -52,7 +53,7 @@ def trajectory(
         raise InputError(
             f"trajectory needs the result of simulate or ensemble; got {type(sol).__name__}."
         )
-    columns = _columns(sol.species, species)
+    columns = chosen_columns(sol.species, species)
     values = np.asarray(sol.log_xs if log else sol.xs).reshape(-1, *sol.xs.shape[-2:])
     times = np.broadcast_to(sol.ts, sol.xs.shape[:-1]).reshape(values.shape[:2])
     if band is not None and not (isinstance(band, numbers.Real) and 0 < band < 1):
@@ -84,6 +85,8 @@ def trajectory(
     shown = values[..., columns]
     if (np.isneginf(shown).any(axis=1) & np.isfinite(shown).any(axis=1)).any():
         caption.append("zeros not drawn")
+    if not log and np.all(sol.ok):
+        caption += scale_hint(shown, [sol.species[column] for column in columns])
     if len(entries) > MAX_NAMED_SPECIES:
         caption.append(f"{len(entries)} species")
         entries = []
@@ -97,18 +100,6 @@ def trajectory(
     if log:
         show_exponents_as_values(ax.yaxis)
     return ax
-
-
-def _columns(known: tuple[str, ...], wanted: str | Sequence[str] | None) -> list[int]:
-    if wanted is None:
-        return list(range(len(known)))
-    names = [wanted] if isinstance(wanted, str) else list(wanted)
-    if not names:
-        raise InputError("species must name at least one species to draw.")
-    for name in names:
-        if name not in known:
-            raise unknown_name("species", name, known)
-    return [known.index(name) for name in names]
 
 
 def _sample(count: int, most: int) -> np.ndarray:

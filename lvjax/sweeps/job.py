@@ -15,12 +15,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from lvjax.errors import InputError, unknown_name
 from lvjax.integrate.ensemble import ensemble
+from lvjax.integrate.history import as_history
 from lvjax.integrate.options import check_scalar, check_state, check_times
 from lvjax.integrate.provisions import followers_given
 from lvjax.integrate.solution import Solution
 from lvjax.integrate.status import Code
 from lvjax.models.arrays import AnyArray, as_float_array, is_traced
-from lvjax.models.captured import capture
 from lvjax.models.keys import single_key
 from lvjax.models.model import Model, require_model
 from lvjax.models.parameters import START, Address, parse_address
@@ -102,7 +102,7 @@ class Job:
         reducers, self._threshold = check_reducers(reduce, threshold, kept)
         key = single_key(options.pop("key")) if "key" in options else None
         if "history" in options:
-            options["history"] = _frozen_history(model, options["history"])
+            options["history"] = as_history(options["history"], model)
         start = check_state(model, x0, "x0")
         runs = _Runs(model, start, as_float_array(kept, "ts"), key, options, _locate(model, design))
         _check_corners(runs, design)
@@ -230,13 +230,6 @@ def _locate(model: Model, design: Design) -> tuple[Address, ...]:
         if found.setdefault(address, name) != name:
             raise InputError(f"{found[address]} and {name} are the same number; vary it once.")
     return tuple(found)
-
-
-def _frozen_history(model: Model, history: Any) -> Any:
-    """`jit` knows a function only by its identity, and would miss a change in its closure."""
-    if callable(history):
-        return capture(lambda t: jnp.atleast_1d(jnp.asarray(history(t))), "history", ())
-    return check_state(model, history, "history")
 
 
 def _history_full(codes: Array) -> bool:

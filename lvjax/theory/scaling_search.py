@@ -47,7 +47,9 @@ def search(A: Matrix) -> Search:
         if best.margin > _CLEAR_MARGIN:
             break
         lowest = vectors[:, values <= least + TOLERANCE]
-        for Z in block.duals(shift, [lowest @ lowest.T, dual]):
+        # On the boundary those have half the digits of d. A singular A gives an exact one.
+        exact = block.null_dual(shift) if abs(least) < SMALL_CHANGE else None
+        for Z in block.duals(shift, [lowest @ lowest.T, dual, exact]):
             if dual_exceeds(A, Z, -SMALL_CHANGE):
                 if dual_exceeds(A, Z, TOLERANCE):
                     return best._replace(refuting=Z)
@@ -111,6 +113,11 @@ class _Block:
                 rows[self.limited] = factor * np.array(kept)[:, None]
                 Z = rows @ rows.T
                 yield (Z + Z.T) / 2
+
+    def null_dual(self, shift: Vector) -> Matrix:
+        """The dual of the direction that comes nearest to annihilating A from the left."""
+        direction = np.linalg.svd(self.scaled(shift))[0][:, -1]
+        return np.outer(direction, direction)
 
     def _between_groups(self, terms: Matrix) -> Matrix:
         sums = self.members.T @ terms @ self.members

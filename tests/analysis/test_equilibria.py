@@ -255,3 +255,21 @@ def test_unsuitable_models_are_refused():
         jax.jit(lambda k: lv.equilibria(RM.replace(k=k))[0].x)(1.0)
     with pytest.raises(lv.InputError, match="up to 10 species"):
         lv.equilibria(lv.Equations({f"x{i}": f"1 - x{i}^2" for i in range(11)}))
+
+
+def test_a_ratio_of_absent_species_has_no_linearisation():
+    # Arditi and Ginzburg's model. Prey invade alone, but not beside enough predators.
+    model = lv.Equations(
+        {"N": "N*(1 - N/10) - 3*N*P/(P + 1.5*N)", "P": "0.3*N*P/(P + 1.5*N) - 0.18*P"}
+    )
+    origin, alone = (lv.find_equilibrium(model, x) for x in ([0, 0], [9, 0]))
+    assert origin.stability == "undecided" and np.isnan(origin.eigenvalues).all()
+    np.testing.assert_allclose(alone.eigenvalues, [0.02, -1])
+
+
+@pytest.mark.exhaustive
+def test_the_origin_of_leslie_and_gowers_model_is_no_branch_point():
+    model = lv.Equations({"V": "V*(1 - V) - V*W/(V + 1)", "W": "W*(1 - q*W/V)"}, {"q": 2})
+    origin = lv.find_equilibrium(model, [0, 0])
+    assert origin.stability == "unstable" and origin.eigenvalues[0] == 1
+    assert not lv.diagram(model, "q", (0.8, 3), cycles=False).points

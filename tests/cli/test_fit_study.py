@@ -199,3 +199,24 @@ def test_each_series_gets_a_panel(monkeypatch):
         figures[stem](figure := Figure())
     assert drawn == list(range(14))
     assert [ax.get_title(loc="left").strip() for ax in figure.axes] == ["series $12", "series $13"]
+
+
+def test_a_saved_fit_is_the_model_of_another_study(lvjax):
+    Path("study").mkdir()
+    saved = Path(__file__).parents[1] / "inference/hare_lynx_v1.lvfit"
+    Path("study/pelts.lvfit").write_bytes(saved.read_bytes())
+    config = 'study = "analyze"\n[model]\nfit = "pelts.lvfit"\nparameters = { c = 2, d = 0.5 }'
+    Path("study/next.toml").write_text(config)
+    found = lvjax("run", "study/next.toml", "--json").json
+    model = lv.load_fit(saved).model
+    ratio = float(model.a / model.b)
+    assert found["equilibria"][-1]["x"] == pytest.approx([4, ratio])
+
+
+def test_fixed_names_hold_the_values_of_the_model(run):
+    outcome = run(
+        'study = "fit"\nfit = { record = "hare-lynx", fixed = ["b"] }\n'
+        'model = { family = "classic", parameters = { a = 0.5, b = 0.025, c = 0.8, d = 0.02 } }',
+        "--json",
+    )
+    assert (outcome.code, outcome.json["parameters"]["b"]) == (0, 0.025)

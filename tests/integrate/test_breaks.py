@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scenarios import exponential
@@ -130,3 +131,36 @@ def test_a_failed_or_invalid_member_leaves_the_others_alone():
     assert list(sol.status.name) == ["ok", "blow-up", "invalid input"]
     assert sol.t_stop[1] == pytest.approx(np.log(8 / 7), rel=1e-6)
     assert np.isnan(sol.extinction_times[1:]).all()
+
+
+@pytest.mark.parametrize(
+    ("text", "verb"),
+    [
+        (False, lv.simulate),
+        (True, lv.ensemble),
+        pytest.param(False, lv.ensemble, marks=pytest.mark.exhaustive),
+        pytest.param(True, lv.simulate, marks=pytest.mark.exhaustive),
+    ],
+)
+def test_a_short_smooth_season_is_never_stepped_over(text, verb):
+    def season(t):
+        return 1 + 30 * jnp.exp(200 * (jnp.cos(2 * np.pi * (t - 0.4)) - 1))
+
+    model = lv.Equations({"x": "g*x"}, {"g": lv.TimeFunction(season, period=1)})
+    if text:
+        model = lv.Equations({"x": "x*(1 + 30*exp(200*(cos(w*(t - 0.4)) - 1)))"}, {"w": 2 * np.pi})
+    found = verb(model, [1], [0, 100]).log_xs.ravel()[-1]
+    assert found == pytest.approx(100 * (1 + 30 * scipy.special.i0e(200)), rel=1e-7)
+
+
+def test_a_weak_season_is_not_aliased():
+    # So slow a population follows the average of 1/k.
+    model = lv.Logistic(r=1e-6, k=lv.Fourier(mean=1, sin=0.9, period=1))
+    crowding = (1 - 0.9**2) ** -0.5
+    expected = 1 / (crowding + (1 - crowding) * np.exp(-1e-3))
+    assert lv.simulate(model, 1, [0, 1000]).xs[-1, 0] == pytest.approx(expected, abs=2e-6)
+
+
+def test_a_pulse_that_rounding_would_lose_is_refused():
+    with pytest.raises(lv.InputError, match="too short for its time"):
+        lv.Pulses(base=0, height=1, times=1.7e9, width=1e-7)

@@ -177,7 +177,7 @@ def test_the_gradient_of_an_ensemble_in_its_delays():
 def test_memory_is_set_by_the_delay():
     rate = lambertw(0.01).real
     sol = lv.simulate(
-        LINEAR.replace(b=0.01), 1, [0, 5000], history=lambda t: jnp.exp(rate * t), history_steps=16
+        LINEAR.replace(b=0.01), 1, [0, 5000], history=lambda t: jnp.exp(rate * t), history_steps=64
     )
     assert sol.steps > 5000
     assert sol.log_xs[-1, 0] == pytest.approx(5000 * rate, abs=1e-6)
@@ -189,3 +189,28 @@ def test_a_full_history_is_enlarged_or_reported():
     assert lv.simulate(model, 9, [0, 19], rtol=1e-7).xs[-1, 0] == pytest.approx(
         np.sin(760) / 40 - 8.1, rel=1e-4
     )
+
+
+def test_the_jumps_of_a_history_are_landed_on_and_differentiated():
+    model = lv.Equations({"x": "x*(1 - x(t - 1))", "y": "-y*y(t - 0.5)"})
+
+    def logs(start, width):
+        pulse = lv.Pulses(base=1, height=1 / width, times=start, width=width)
+        return lv.simulate(model, [1, 1], [0, 0.5], history={"x": pulse, "y": 2}).log_xs[-1]
+
+    # By t = 0.5 the delayed term has read the whole of an early pulse, and half of a late one.
+    for start, width, area, slope in [(-0.8, 1e-6, 1, 0), (-0.6, 0.2, 0.5, 5)]:
+        found, tangent = jax.value_and_grad(lambda s, w: logs(s, w).sum())(start, width)
+        np.testing.assert_allclose([found, tangent], [-area - 1, slope], atol=1e-7)
+
+
+def test_a_smooth_bump_in_a_history_is_seen_from_rest():
+    model = lv.Equations({"x": "x*(1 - x(t - 1))"})
+    sol = lv.simulate(model, 1, [0, 1], history=lambda t: 1 + jnp.exp(-(((t + 0.37) / 0.01) ** 2)))
+    assert sol.log_xs[-1, 0] == pytest.approx(-0.01 * np.pi**0.5, abs=1e-7)
+
+
+def test_the_first_juveniles_include_those_of_a_pulse_in_the_history():
+    model = lv.StageStructured(birth=2, mortality=0, tau=2, a=[[1]])
+    pulse = lv.Pulses(base=1, height=1000, times=-0.77, width=1e-3)
+    assert lv.simulate(model, [1], [0, 0.1], history=pulse).xs[0, 1] == pytest.approx(6, rel=1e-9)

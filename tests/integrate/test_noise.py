@@ -95,3 +95,9 @@ def test_faint_noise_leaves_delays_and_interventions_as_they_were():
     ts = np.linspace(0, 6, 7)
     faint = lv.simulate(noisy(model, environmental=1e-9), 0.5, ts, key=0, dt=0.002)
     np.testing.assert_allclose(faint.xs, lv.simulate(model, 0.5, ts).xs, rtol=2e-5)
+
+
+def test_additive_noise_keeps_the_mean_of_a_species_with_an_inflow():
+    model = lv.Scenario(lv.Equations({"x": "a - x"}, {"a": 0}), noise=lv.Noise(additive=1))
+    last = lv.ensemble(model, 0.3, [0, 1], key=0, dt=0.05, members=20_000).xs[:, -1, 0]
+    assert abs(last.mean() - 0.3 / np.e) < 3 * last.std() / len(last) ** 0.5

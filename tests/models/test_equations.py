@@ -176,3 +176,17 @@ def test_powers_have_finite_derivatives_at_zero(differentiate):
 
 def test_an_integer_state_gives_floats():
     assert lv.Equations({"x": "1/x"}).vector_field(0, np.array([2])).dtype == np.float64
+
+
+def test_one_constraint_stands_for_all():
+    model = lv.Equations({"x": "r*x - k"}, {"r": 1, "k": 2}, constraints="positive")
+    assert model.constraints == {"r": "positive", "k": "positive"}
+
+
+@pytest.mark.parametrize(
+    ("equations", "advice"),
+    [({"x": "np.exp(x)"}, "no prefix"), ({"x": "r*x"}, "params"), ({"dx/dt": "1"}, "just x")],
+)
+def test_first_attempts_get_advice(equations, advice):
+    with pytest.raises(lv.InputError, match=advice):
+        lv.Equations(equations)

@@ -1,8 +1,12 @@
+import functools
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import lvjax as lv
+from lvjax.cli.studies.panels import draw_over_time
 
 TS = np.array([0, 0.5, 1])
 
@@ -66,3 +70,11 @@ def test_bad_arguments():
         lv.plot.trajectory(decay(1), species="y")
     with pytest.raises(lv.InputError, match="one matplotlib Axes"):
         lv.plot.trajectory(decay(1), ax=[1])
+
+
+def test_a_species_too_small_to_see_is_named_or_gets_a_panel():
+    sol = lv.simulate(lv.Classic(a=1, b=1000, c=1, d=1), [2, 1e-3], np.linspace(0, 5, 11))
+    assert "to see y" in lv.plot.trajectory(sol).get_title(loc="left")
+    figure = Figure()
+    draw_over_time(functools.partial(lv.plot.trajectory, sol), sol.species, sol.xs, False, figure)
+    assert [ax.get_ylim()[1] < 0.01 for ax in figure.axes] == [False, True]

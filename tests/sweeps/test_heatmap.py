@@ -46,3 +46,13 @@ def test_a_sample_is_drawn_as_dots(allee):
 def test_what_has_no_heat_map_is_refused(allee, ks, output, message):
     with pytest.raises(lv.InputError, match=message):
         lv.plot.heatmap(allee(grid={"k": ks, "x0[x]": [0.1, 0.2, 0.3, 0.4]}), output)
+
+
+def test_extinct_members_do_not_take_up_a_logarithmic_scale(allee):
+    sweep = allee(grid={"k": [0.2, 0.5], "x0[x]": [1e-200, 0.5]})
+    scale = draw(sweep, log=True)[0].collections[0]
+    assert scale.norm.vmin == pytest.approx(1e-10 * scale.norm.vmax)
+    assert scale.colorbar.extend == "min"
+    assert draw(sweep, limits=(0, 0.1))[0].collections[0].colorbar.extend == "max"
+    with pytest.raises(lv.InputError, match="rising positive"):
+        draw(sweep, log=True, limits=(0, 1))

@@ -67,6 +67,9 @@ class Extended(eqx.Module):
     def first_step(self, rates: Coordinates, span: PerMember, options: Options) -> PerMember:
         return self.base.first_step(self.split(rates)[0], span, options)
 
+    def limited(self, options: Options, s: PerMember) -> Options:
+        return self.base.limited(options, s)
+
     def error_ratio(
         self, y0: Coordinates, y1: Coordinates, error: Coordinates, options: Options
     ) -> PerMember:

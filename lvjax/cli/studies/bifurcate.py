@@ -246,7 +246,16 @@ def _draw_curves(
     curves: Sequence["BifurcationCurve"], table: BifurcateTable, figure: "Figure"
 ) -> None:
     import lvjax as lv
+    from lvjax.plot.style import add_caption
 
     log = _is_wide(table.second_range or (0, 0))
     ax = lv.plot.diagram(curves, log=log, log_parameter=_is_wide(table.range), ax=figure.subplots())
     ax.set_xlim(*table.range)
+    low, high = table.range
+    beyond = [
+        f"{point.kind} at {table.parameter} = {value:.4g}"
+        for curve in curves
+        for point in curve.points
+        if not low <= (value := point.params[curve.parameters[0]]) <= high
+    ]
+    add_caption(ax, [f"beyond the frame: {', '.join(beyond[:2])}"] * bool(beyond))

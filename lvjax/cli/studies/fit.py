@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
 import pydantic
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, TypeAdapter
 
 from lvjax.cli.model_table import ModelTable
 from lvjax.cli.report import Report
@@ -25,6 +25,7 @@ from lvjax.cli.schema import (
     Study,
     one_of,
 )
+from lvjax.cli.studies.panels import draw_over_time
 from lvjax.cli.studies.simulate import check_functions
 from lvjax.cli.terminal import Progress
 from lvjax.cli.time_functions import Files
@@ -60,6 +61,13 @@ def _check_bound(value: Any) -> Any:
     return value
 
 
+_FIXED_NAMES, _FIXED_VALUES = TypeAdapter(OneOrMore), TypeAdapter(dict[str, Numbers])
+
+
+def _check_fixed(value: Any) -> Any:
+    return (_FIXED_NAMES if isinstance(value, list | str) else _FIXED_VALUES).validate_python(value)
+
+
 class FitTable(ReaderTable):
     """Where the data are, and the arguments of `read_series` and `fit`."""
 
@@ -74,7 +82,7 @@ class FitTable(ReaderTable):
     noise: str | None = None
     df: float | None = None
     detection_limit: NumbersOrNamed = None
-    fixed: dict[str, Numbers] | None = None
+    fixed: Annotated[Any, AfterValidator(_check_fixed)] = None
     free: OneOrMore | None = None
     per_series: OneOrMore | None = None
     shared: OneOrMore | None = None
@@ -178,7 +186,8 @@ def _draw_series(fit: "Fit", table: FitTable, shown: range, figure: "Figure") ->
     # A fit that failed has no interval worth drawing.
     options: dict[str, Any] = {"log": table.log_plot, "band": table.band if fit.ok else None}
     if len(fit.data) == 1:
-        lv.plot.fit(fit, ax=figure.subplots(), **options)
+        plot = functools.partial(lv.plot.fit, fit, **options)
+        draw_over_time(plot, fit.model.species, fit.data[0].xs, table.log_plot, figure)
         return
     columns = 2 if len(shown) == 4 else min(len(shown), 3)
     rows = math.ceil(len(shown) / columns)

@@ -1,8 +1,9 @@
 """The simulate study: one trajectory, or an ensemble of them."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -13,6 +14,7 @@ from lvjax.cli.model_table import ModelTable
 from lvjax.cli.report import Report
 from lvjax.cli.run_options import RunTable
 from lvjax.cli.schema import Count, Study, Values, expand
+from lvjax.cli.studies.panels import draw_over_time
 from lvjax.cli.terminal import Progress
 from lvjax.cli.time_functions import Files
 from lvjax.display import format_table
@@ -79,9 +81,11 @@ class SimulateStudy(Study):
             tables["members"] = lambda: _member_table(sol, grid, mortal)
             summary += [_member_summary(sol, grid), *[_extinction_summary(sol)] * mortal]
         band = 0.9 if not grid and (table.members or 0) >= _PATHS_FOR_A_BAND else None
-        figures = {
-            "trajectory": lambda figure: lv.plot.trajectory(
-                sol, log=table.log_plot, band=band, ax=figure.subplots()
+        plot = functools.partial(lv.plot.trajectory, sol, band=band)
+        sizes = np.asarray(sol.xs)[np.asarray(sol.ok)] if np.any(sol.ok) else np.zeros(1)
+        figures: dict[str, Callable] = {
+            "trajectory": functools.partial(
+                draw_over_time, plot, sol.species, sizes, table.log_plot
             )
         }
         if (

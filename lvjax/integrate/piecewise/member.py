@@ -5,6 +5,7 @@ intervention, a mark of the past. Breaks that coincide are passed one at a time,
 length. Each such step still carries the derivative in its own break's time.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -38,6 +39,8 @@ from lvjax.integrate.system import System, accepts, next_step, smallest_step
 from lvjax.integrate.terms import terms_for
 from lvjax.models.scenario.scenario import Scenario, as_scenario
 
+_HISTORY_PARTS = 32
+
 
 class Standing(NamedTuple):
     """Where a member stands. One that cannot go on has `dt` zero.
@@ -45,6 +48,7 @@ class Standing(NamedTuple):
     Attributes:
         draws: The steps that used random numbers.
         after: The last break that each of the timetable's clocks passed, in its own time.
+        recalled: The last break of the history that each delayed term passed, if it has any.
         turns: How often each intervention has acted, or was due before the start.
         renewals: How often each species that follows from the past was renewed.
         extinct: Since when each species is absent; infinity while it is present.
@@ -59,6 +63,7 @@ class Standing(NamedTuple):
     steps: Index
     draws: Index
     after: Float[Array, " clocks"]
+    recalled: Lags
     turns: Int[Array, " interventions"]
     renewals: Int[Array, " followers"]
     extinct: Float[Array, " state"]
@@ -82,6 +87,10 @@ class Member(NamedTuple):
         """Times closer than this cannot be told apart after rounding."""
         t0 = lax.stop_gradient(self.system.t0)
         return 2 * smallest_step(jnp.abs(t0) + lax.stop_gradient(self.elapsed[-1]))
+
+    @property
+    def next_break(self) -> Callable[[Scalar], Scalar] | None:
+        return self.options.history and self.options.history.next_break
 
     def history(self, t: Scalar) -> Float[Array, " free"]:
         """The abundances at a time before the start."""
@@ -111,6 +120,7 @@ class Member(NamedTuple):
             steps=none,
             draws=none,
             after=system.t0 - model._timetable().shifts(),
+            recalled=system.t0 - model._lags() if self.next_break else jnp.zeros(0),
             turns=jnp.array(missed, jnp.int32),
             renewals=jnp.zeros(rows - len(model.species), jnp.int32),
             extinct=jnp.where(is_absent(system, system.w0), zero, jnp.inf),
@@ -123,8 +133,6 @@ class Member(NamedTuple):
     def moment(self, now: Standing) -> Moment:
         """The equations until the next break, with the past as it is read at the present."""
         system, upcoming = self.system, self.model._timetable().next_breaks(now.after)
-        after, upcoming = lax.stop_gradient((now.after, upcoming))
-        inset = jnp.minimum(self.resolution, (upcoming - after) / 2)
         return Moment(
             model=self.model,
             t0=system.t0,
@@ -133,7 +141,7 @@ class Member(NamedTuple):
             valid=system.valid,
             probed=system.probed,
             past=self._recall(now, now.s),
-            windows=jnp.stack([after + inset, upcoming - inset]),
+            windows=self._window(now.after, upcoming),
             gone=now.gone,
         )
 
@@ -158,6 +166,12 @@ class Member(NamedTuple):
         if model._lagged:
             lags = lax.stop_gradient(model._lags())
             longest = jnp.minimum(longest, 0.9999 * jnp.where(lags > 0, lags, jnp.inf).min())
+            if options.history is not None and options.history.varies and options.dt is None:
+                # The state may be at rest, and a step over a whole delay would miss much of it.
+                early = (lags > 0) & (now.s < lags)
+                longest = jnp.minimum(
+                    longest, jnp.where(early, lags / _HISTORY_PARTS, jnp.inf).min()
+                )
         end, size, last = equal_steps(now.s, target, longest, active)
         h = jnp.where(active, end - now.s, 0)
         step = self._attempt(now, moment, h)
@@ -165,9 +179,10 @@ class Member(NamedTuple):
         keep = active & accepts(ratio, options)
         landed = (keep & last) | (active & (size <= 0))
         order = options.solver.error_order(terms_for(options.solver))
-        dt = step_after(
-            now.s, now.dt, next_step(ratio, jnp.maximum(size, 0), order, options), size, landed
+        proposed = next_step(
+            ratio, jnp.maximum(size, 0), order, self.system.limited(options, now.s)
         )
+        dt = step_after(now.s, now.dt, proposed, size, landed)
 
         moves = keep & (size > 4 * smallest_step(lax.stop_gradient(now.s)))
         lost = None
@@ -219,13 +234,30 @@ class Member(NamedTuple):
             return jnp.zeros((layers, 0))
 
         def history(times: Lags) -> Lags:
-            values = jax.vmap(self.history)(self.system.t0 + times)
+            times += self.system.t0
+            if self.next_break:
+                window = self._window(now.recalled, self._history_breaks(now))
+                times += lax.stop_gradient(jnp.clip(times, *window) - times)
+            values = jax.vmap(self.history)(times)
             return jnp.stack([values[term, row] for term, row in enumerate(model._lagged)])
 
         return now.past.read(model, s - model._lags(), history, layers)
 
-    def _next_breaks(self, now: Standing) -> tuple[Array, Array, Array, Array]:
-        """The elapsed time of the next break of each clock, term, follower and intervention."""
+    def _window(self, after: Array, upcoming: Array) -> Float[Array, "2 clocks"]:
+        """Times just inside two breaks, whatever the rounding."""
+        after, upcoming = lax.stop_gradient((after, upcoming))
+        inset = jnp.minimum(self.resolution, (upcoming - after) / 2)
+        return jnp.stack([after + inset, upcoming - inset])
+
+    def _history_breaks(self, now: Standing) -> Lags:
+        """For each term, the time of the history's next break before the start, or infinity."""
+        if self.next_break is None:
+            return now.recalled
+        times = jax.vmap(self.next_break)(now.recalled)
+        return jnp.where(times < self.system.t0, times, jnp.inf)
+
+    def _next_breaks(self, now: Standing) -> tuple[Array, ...]:
+        """The elapsed time of the next break of each kind, in the order of `_pass`."""
         model, t0 = self.model, self.system.t0
         timetable, lags = model._timetable(), model._lags()
         ages = lags[: len(now.renewals)]
@@ -236,21 +268,29 @@ class Member(NamedTuple):
         return (
             timetable.next_breaks(now.after) - t0 + timetable.shifts(),
             lags if now.past is None else now.past.next_landings(lags),
+            self._history_breaks(now) - t0 + lags[: len(now.recalled)],
             jnp.where(ages > 0, (now.renewals + 1) * ages, jnp.inf),
             jnp.array(due, float) - t0,
         )
 
     def _pass(
-        self, now: Standing, clocks: Array, terms: Array, followers: Array, acts: Array
+        self,
+        now: Standing,
+        clocks: Array,
+        terms: Array,
+        recalls: Array,
+        followers: Array,
+        acts: Array,
     ) -> Standing:
         """Pass the one break, if any, that is set in the masks."""
         model = self.model
         now = now._replace(
-            after=jnp.where(clocks, model._timetable().next_breaks(now.after), now.after)
+            after=jnp.where(clocks, model._timetable().next_breaks(now.after), now.after),
+            recalled=jnp.where(recalls, self._history_breaks(now), now.recalled),
         )
         if now.past is not None:
-            past = now.past.passing(terms).noting(jnp.where(clocks.any(), RATE_JUMPS, SMOOTH))
-            now = now._replace(past=past)
+            level = jnp.where(clocks.any() | recalls.any(), RATE_JUMPS, SMOOTH)
+            now = now._replace(past=now.past.passing(terms).noting(level))
         if len(followers):
             now = now._replace(
                 y=_renewed(now.y, followers, len(now.scale)), renewals=now.renewals + followers

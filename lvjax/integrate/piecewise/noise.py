@@ -25,7 +25,7 @@ def noisy_step(moment: Moment, recall: Recall, s: Scalar, w: Vector, h: Scalar, 
     spread = {
         kind: for_every_row(size, moment) * root for kind, size in model._noise.parameters.items()
     }
-    kinds = [*spread, *["bridge"] * ("additive" in spread and any(model.factored))]
+    kinds = [*spread, *["bridge"] * ("additive" in spread)]
     draws = dict(zip(kinds, jax.random.normal(key, (len(kinds), len(w)), w.dtype), strict=True))
 
     kick = jnp.zeros_like(w)
@@ -50,7 +50,7 @@ def noisy_step(moment: Moment, recall: Recall, s: Scalar, w: Vector, h: Scalar, 
             x = _born_and_dead(x, spread["demographic"], draws["demographic"])
             shaken |= spread["demographic"] > 0
         if "additive" in spread:
-            x = _jostled(x, spread["additive"], draws, moment)
+            x = _jostled(x, spread["additive"], draws)
             shaken |= spread["additive"] > 0
         # A species too rare for plain abundance is lost only if some noise can take it.
         changed = jnp.isfinite(end) & ~is_absent(moment, end) & (shaken | (x > 0))
@@ -75,10 +75,9 @@ def _born_and_dead(x: Vector, spread: Vector, z: Vector) -> Vector:
     return x * jnp.where(few, tail, (1 + c * z) ** 2 / (1 + c**2))
 
 
-def _jostled(x: Vector, spread: Vector, draws: dict[str, Vector], moment: Moment) -> Vector:
+def _jostled(x: Vector, spread: Vector, draws: dict[str, Vector]) -> Vector:
     moved = jnp.where(x > 0, x + spread * draws["additive"], x)
-    if "bridge" not in draws:
-        return moved
-    # Between two positive values, the path may still have touched zero.
+    # Between two positive values, the path may still have touched zero. Ignoring that would add
+    # individuals, by the root of the step.
     touched = jnp.log(ndtr(draws["bridge"])) * spread**2 < -2 * x * moved
-    return by_kind(moment.model, lambda: jnp.where(touched, 0, moved), lambda: moved)
+    return jnp.where(touched, 0, moved)

@@ -22,6 +22,8 @@ Scalar = Float[Array, ""]
 Interpolation = Literal["linear", "step"]
 
 _PANELS = 8
+STEPS_PER_PERIOD = 32
+"""For a function of unknown shape. A step's stages then notice a hundredth of the period."""
 
 
 class Coefficient(Part):
@@ -46,6 +48,11 @@ class Coefficient(Part):
     @property
     def _period(self) -> Scalar | None:
         return self.parameters.get("period")
+
+    @property
+    def _longest_step(self) -> Scalar | None:
+        """See `Model._longest_step`. None too where landing on the breaks is enough."""
+        return None
 
     def _at(self, t: Scalar) -> Array:
         raise NotImplementedError
@@ -161,6 +168,10 @@ class Fourier(Coefficient):
     def _smooth(self) -> bool:
         return True
 
+    @property
+    def _longest_step(self) -> Scalar:
+        return 2 * np.pi / 16 / self._frequencies().max()
+
     def _count(self, name: str) -> int:
         return math.prod(self._shape(name)) if name in self.parameters else 0
 
@@ -249,6 +260,17 @@ class Pulses(Coefficient):
         )
         self._require_one_for_each("height", "times")
         self._require_one_for_each("width", "times")
+
+    def _validate(self) -> None:
+        super()._validate()
+        times, width = concrete(self.times), concrete(self.width)
+        if times is None or width is None or np.shape(width) not in ((), np.shape(times)):
+            return
+        if np.any(np.abs((times + width) - times - width) > 1e-3 * width):
+            raise InputError(
+                "A pulse is too short for its time: rounding would change its width by more than "
+                "0.1%. Count time from the start of the run, or widen the pulse."
+            )
 
     def _at(self, t: Scalar) -> Scalar:
         def passed(edges: Array) -> Array:
@@ -414,6 +436,10 @@ class TimeFunction(Coefficient):
     @property
     def _smooth(self) -> bool:
         return "jumps" not in self.parameters
+
+    @property
+    def _longest_step(self) -> Scalar | None:
+        return None if self._period is None else self._period / STEPS_PER_PERIOD
 
     def _breaks(self) -> Array:
         return jnp.ravel(self.jumps)

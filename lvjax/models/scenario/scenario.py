@@ -215,8 +215,16 @@ class Scenario(Model):
         timetable = timetable or self._timetable()
         return timetable.model_at(t)._rates_given_past(method, t, x, past, timetable)  # type: ignore[arg-type]
 
-    def _completed(self, x0: State, t0: Array, history: Any, timetable: Any = None) -> State:
-        return self._base._completed(x0, t0, history, self._timetable())
+    def _completed(
+        self, x0: State, t0: Array, history: Any, next_break: Any = None, timetable: Any = None
+    ) -> State:
+        return self._base._completed(x0, t0, history, next_break, self._timetable())
+
+    def _longest_step(self, t: Time) -> Array | None:
+        steps = [coefficient._longest_step for coefficient in self._coefficients]
+        steps.append(self._at(t)._longest_step(t))
+        known = [step for step in steps if step is not None]
+        return jnp.stack(known).min() if known else None
 
     def _timetable(self, windows: Windows | None = None) -> Timetable:
         plan = self._plan

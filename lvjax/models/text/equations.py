@@ -2,10 +2,12 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NoReturn, get_args
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -13,9 +15,10 @@ from lvjax.errors import InputError, unknown_name
 from lvjax.models.arrays import concrete
 from lvjax.models.model import Model, State, Time, refuse_delays
 from lvjax.models.parameters import Constraint, ParameterSpec, check_values
+from lvjax.models.scenario.coefficients import STEPS_PER_PERIOD
 from lvjax.models.text.expression import TIME, ZERO, Delayed, Node, evaluate, evaluate_now, walk
 from lvjax.models.text.factoring import Rate, is_affine, per_capita_rate
-from lvjax.models.text.functions import zero_where_absent
+from lvjax.models.text.functions import WAVES, zero_where_absent
 from lvjax.models.text.grammar import parse
 from lvjax.models.text.tokens import Source, name_at
 
@@ -36,6 +39,7 @@ class _System:
     rates: tuple[Rate | None, ...] = dataclasses.field(compare=False, repr=False)
     delayed: tuple[Delayed, ...] = dataclasses.field(compare=False, repr=False)
     quadratic: bool = dataclasses.field(compare=False, repr=False)
+    angles: tuple[Node, ...] = dataclasses.field(compare=False, repr=False)
 
 
 class Equations(Model):
@@ -46,7 +50,8 @@ class Equations(Model):
             `t` is time, and `x(t - tau)` is x a constant delay earlier.
         params: The value of each parameter: a number, one for each member of an ensemble, or a
             function of time.
-        constraints: "positive" or "nonnegative" for the parameters that are not just "real".
+        constraints: "positive" or "nonnegative" for the parameters that are not just "real";
+            or one of those for all.
     """
 
     # A tuple, because JAX sorts the keys of a dict and the user's order would be lost.
@@ -59,11 +64,11 @@ class Equations(Model):
         equations: Mapping[str, str],
         params: Mapping[str, Any] | None = None,
         *,
-        constraints: Mapping[str, Constraint] | None = None,
+        constraints: Mapping[str, Constraint] | Constraint | None = None,
     ) -> None:
         equations = named_mapping(equations, "equations", "species", MAX_SPECIES)
         params = named_mapping(params, "params", "parameter", MAX_PARAMETERS)
-        constraints = named_mapping(constraints, "constraints", "parameter", MAX_PARAMETERS)
+        constraints = constraints_by_name(constraints, params)
         if not equations:
             raise InputError('Give at least one equation, such as {"x": "r*x"}.')
         for name, text in equations.items():
@@ -184,6 +189,17 @@ class Equations(Model):
         lags = evaluate([term.lag for term in self._system.delayed], self.parameters)
         return jnp.array(jnp.broadcast_arrays(*lags), float)
 
+    def _longest_step(self, t: Time) -> Array | None:
+        if not self._system.angles:
+            return None
+
+        def angles(t: Array) -> Array:
+            return jnp.stack(evaluate(self._system.angles, {**self.parameters, TIME: t}))
+
+        t = jnp.asarray(t, float)
+        speeds = jax.jvp(angles, (t,), (jnp.ones_like(t),))[1]
+        return 2 * math.pi / STEPS_PER_PERIOD / jnp.abs(speeds).max()
+
     def _delay_parameters(self) -> frozenset[str]:
         return frozenset().union(*(term.lag.names for term in self._system.delayed))
 
@@ -232,11 +248,19 @@ def named_mapping(given: Any, argument: str, kind: str, limit: int) -> dict[str,
         if not isinstance(name, str) or not name or name_at(name, 0) != name:
             raise InputError(
                 f"{name!r} cannot name a {kind}: use letters, digits and '_', and no digit first."
+                + " For dx/dt, write just x." * (kind == "species")
             )
         if name == TIME or (name, kind) == ("species", "parameter"):
             meaning = "time" if name == TIME else "the names of the species"
             raise InputError(f"{name!r} stands for {meaning}; give the {kind} another name.")
     return dict(given)
+
+
+def constraints_by_name(given: Any, params: Mapping[str, Any]) -> dict[str, Any]:
+    """One constraint stands for every parameter."""
+    if isinstance(given, str):
+        return dict.fromkeys(params, given)
+    return named_mapping(given, "constraints", "parameter", MAX_PARAMETERS)
 
 
 def check_total_length(length: int) -> None:
@@ -264,7 +288,12 @@ def _compile(
             raise InputError(f"Parameter {name} has no effect on any equation; remove it.")
     rates = tuple(map(per_capita_rate, trees, symbols))
     quadratic = all(rate and is_affine(rate.tree, frozenset(symbols)) for rate in rates)
-    return _System(symbols, texts, parameters, trees, rates, delayed, quadratic and not delayed)
+    waves = [node for node in walk(trees) if node.op == "call" and node.value in WAVES]
+    clocked = {TIME, *parameters}
+    angles = tuple(w.args[0] for w in waves if TIME in w.names and w.names <= clocked)
+    return _System(
+        symbols, texts, parameters, trees, rates, delayed, quadratic and not delayed, angles
+    )
 
 
 def _stack(entries: list[Any], x: State) -> State:

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-_INVERTIBLE = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+WAVES = ("sin", "cos", "tan")
+_INVERTIBLE = (*WAVES, "sinh", "cosh", "tanh")
 
 FUNCTIONS = {
     **{name: name for name in ("exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "abs")},

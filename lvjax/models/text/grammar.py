@@ -127,6 +127,8 @@ class _Parser:
             message += " For the exponential, write exp(...)."
         elif len(name) > 1 and all(letter in self.names for letter in name):
             message = f"Unknown name {name!r}. Did you mean {'*'.join(name)!r}?"
+        elif "Did you mean" not in message:
+            message += " A parameter needs a value in params ([model.parameters], or --param)."
         raise self.error(message, token)
 
     def call(self, token: Token) -> Node:

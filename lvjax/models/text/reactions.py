@@ -17,6 +17,7 @@ from lvjax.models.text.equations import (
     MAX_SPECIES,
     Equations,
     check_total_length,
+    constraints_by_name,
     named_mapping,
 )
 from lvjax.models.text.expression import Node, evaluate_now
@@ -69,11 +70,11 @@ class Reactions(Equations):
         params: Mapping[str, Any] | None = None,
         *,
         species: Sequence[str] | None = None,
-        constraints: Mapping[str, Constraint] | None = None,
+        constraints: Mapping[str, Constraint] | Constraint | None = None,
     ) -> None:
         reader = _Reader(named_mapping(params, "params", "parameter", MAX_PARAMETERS))
         steps = reader.read(_entries(reactions))
-        constraints = named_mapping(constraints, "constraints", "parameter", MAX_PARAMETERS)
+        constraints = constraints_by_name(constraints, reader.params)
         super().__init__(
             _mass_action(steps, _order(list(reader.species), species)),
             reader.params,

@@ -22,6 +22,7 @@ _ADVICE = {
     **dict.fromkeys(_SUPERSCRIPTS, "Write a power with '^', as in x^2."),
     **dict.fromkeys("[]{}", "Only round brackets group."),
     "\u00f7": "Write a quotient with '/'.",
+    ".": "Functions have no prefix: write exp(x), not np.exp(x).",
     "=": "Give only the right-hand side.",
 }
 _CONTEXT = 40

@@ -47,7 +47,9 @@ class _Invaded(StageStructured):
         adults = rates[:count] - rare * (self.a * residents).sum(axis=1)
         return jnp.pad(adults, (0, len(x) - count))
 
-    def _completed(self, x0: State, t0: Array, history: Any, timetable: Any = None) -> State:
+    def _completed(
+        self, x0: State, t0: Array, history: Any, next_break: Any = None, timetable: Any = None
+    ) -> State:
         return x0
 
 

@@ -1,0 +1,24 @@
+"""One figure of several species over time."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def draw_over_time(
+    plot: Callable[..., Any], species: Sequence[str], xs: Any, log: bool, figure: "Figure"
+) -> None:
+    """`plot` in one panel, or in one for each species if the abundances `xs` differ widely."""
+    from lvjax.plot.scales import flattened
+
+    if log or not flattened(np.asarray(xs)).any():
+        plot(log=log, ax=figure.subplots())
+        return
+    figure.set_size_inches(7.5, 0.6 + 2.1 * len(species))
+    for name, ax in zip(species, figure.subplots(len(species), sharex=True), strict=True):
+        plot(species=name, ax=ax).label_outer()
+    figure.align_ylabels()
