@@ -137,9 +137,15 @@ def trace_branch(
     values = -np.sort(-samples.info)
     leading = values[:, 0].real
     critical = marked & (np.abs(leading) < 1e-6 * np.abs(dynamics).max())
+    # With no linearisation there, only a positive rate of invasion means anything.
+    singular = not np.isfinite(dynamics).all(axis=(1, 2)).any()
     stability = np.select(
-        [critical | (leading == 0), leading < 0], ["neutral", "stable"], "unstable"
+        [singular & (leading <= 0), critical | (leading == 0), leading < 0],
+        ["undecided", "neutral", "stable"],
+        "unstable",
     )
+    if singular:
+        values = np.where(values.real > 0, values, np.nan)
     name, species = str(control.address), model.species
     notes = [
         f"A bifurcation near {name} = {control.value(s.z[-1]):.6g} could not be located."

@@ -25,8 +25,9 @@ class _Branch:
 
     Attributes:
         values: The parameter's values.
-        stability: "stable", "unstable" or "neutral" at each; a bifurcation point is neutral,
-            unless it is unstable in another direction.
+        stability: "stable", "unstable" or "neutral" at each, or "undecided" where there is no
+            finite Jacobian. A bifurcation point is neutral, unless it is unstable in another
+            direction.
         present: The species that are above zero.
         ends: Why the first and the last sample end the branch.
     """

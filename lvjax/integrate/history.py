@@ -27,6 +27,12 @@ class History(eqx.Module):
         return any(map(callable, self.parts))
 
     @property
+    def longest_step(self) -> Scalar:
+        """The longest step that is sure to notice what repeats in it."""
+        steps = [part._longest_step for part in self.parts if isinstance(part, Coefficient)]
+        return jnp.array([jnp.inf, *(step for step in steps if step is not None)]).min()
+
+    @property
     def next_break(self) -> Callable[[Scalar], Scalar] | None:
         """Gives the first jump or corner after a time. None if there are no declared ones."""
         rough = [part for part in self.parts if isinstance(part, Coefficient) and not part._smooth]
@@ -52,7 +58,9 @@ def as_history(given: Any, model: Model) -> History:
         if isinstance(given, Mapping):
             for name in given.keys() - set(names):
                 raise unknown_name("species in history:", name, names)
-            entries = [given[name] for name in names if name in given]
+            if missing := [name for name in names if name not in given]:
+                raise InputError(f"history gives no value for {', '.join(missing)}.")
+            entries = [given[name] for name in names]
         numbers = check_state(model, [0 if callable(e) else e for e in entries], "history")
         parts = [_frozen(e) if callable(e) else numbers[i] for i, e in enumerate(entries)]
     history = History(tuple(parts))

@@ -18,6 +18,7 @@ from lvjax.integrate.taylor_solver import Taylor
 from lvjax.models.arrays import concrete, is_traced
 from lvjax.models.model import Model
 from lvjax.models.parameters import check_values
+from lvjax.models.quadrature import Panels
 from lvjax.models.scenario.scenario import as_scenario
 
 
@@ -60,14 +61,17 @@ def provide(
         raise InputError("This model has no delays, so it has no use for a history.")
     if not model._lagged and not noisy:
         return options
+    past = None if history is None else _checked_history(history, model, t0)
     if history_steps is None:
         steps = _expected_steps(model, ts, options) if model._lagged else 2
+        # Every break of a history comes back through every delayed term.
+        steps += _USUAL_STEPS * len(model._lagged) if past and past.next_break else 0
     else:
         steps = whole_number(history_steps, "history_steps", 4, MAX_HISTORY_STEPS)
     return dataclasses.replace(
         options,
-        history=None if history is None else _checked_history(history, model, t0),
-        history_steps=_power_of_two(steps),
+        history=past,
+        history_steps=_power_of_two(min(steps, MAX_HISTORY_STEPS)),
         key=None if key is None else _key_data(key),
     )
 
@@ -110,7 +114,7 @@ def followers_given(model: Model) -> InputError:
 def completed_start(model: Model, x0: Array, t0: Any, history: History | None = None) -> Array:
     """`x0` with the species that follow from the history filled in."""
     history = history or History((x0[: model._free_count],))
-    return model._completed(x0, t0, history, history.next_break)
+    return model._completed(x0, t0, history, Panels(512, history.next_break))
 
 
 def member_keys(key: UInt32[Array, "*members 2"], count: int) -> UInt32[Array, "members 2"]:

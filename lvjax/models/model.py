@@ -219,12 +219,9 @@ class Model(eqx.Module, metaclass=TakesFunctions):
         return self._rates_given_past("vector_field", t, x, past)
 
     def _completed(
-        self, x0: State, t0: Array, history: Any, next_break: Any = None, timetable: Any = None
+        self, x0: State, t0: Array, history: Any, panels: Any, timetable: Any = None
     ) -> State:
-        """The start, with the species that follow from the free ones' `history`.
-
-        `next_break(t)` gives the history's next jump or corner, if it has any.
-        """
+        """The start, with the species that follow from the free ones' `history`."""
         return x0
 
     def _longest_step(self, t: Time) -> Array | None:

@@ -1,6 +1,7 @@
 """Integrals over time of functions that are smooth between known breaks."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,13 @@ from jax import lax
 from jaxtyping import Array
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+
+
+class Panels(NamedTuple):
+    """How to integrate over a history: in how many panels, and where its next break is."""
+
+    number: int
+    next_break: Callable[[Array], Array] | None
 
 
 def integrate_panels(

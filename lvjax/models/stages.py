@@ -11,10 +11,9 @@ from jaxtyping import Array, Float
 from lvjax.models.arrays import AnyArray
 from lvjax.models.model import Model, State, Time, refuse_delays
 from lvjax.models.parameters import parameter
-from lvjax.models.quadrature import integrate_panels
+from lvjax.models.quadrature import Panels, integrate_panels
 from lvjax.models.scenario.timetable import Timetable
 
-_PANELS = 32
 MAX_BREAKS_IN_A_DELAY = 480
 
 
@@ -81,7 +80,7 @@ class StageStructured(Model):
         x0: State,
         t0: Array,
         history: Callable[[Array], Array],
-        next_break: Callable[[Array], Array] | None = None,
+        panels: Panels,
         timetable: Any = None,
     ) -> State:
         timetable, count = timetable or Timetable(self), self._free_count
@@ -89,7 +88,7 @@ class StageStructured(Model):
 
         def either_break(t: Array) -> Array:
             own = timetable.next_break_in(self._read_late, t)
-            return own if next_break is None else jnp.minimum(own, next_break(t))
+            return own if panels.next_break is None else jnp.minimum(own, panels.next_break(t))
 
         def juveniles(i: Array) -> Array:
             def surviving(born: Array) -> Array:
@@ -97,9 +96,9 @@ class StageStructured(Model):
                 survival = jnp.exp(-timetable.integral("mortality", births, t0))
                 return (timetable.late("birth", births) * history(born) * survival)[i]
 
-            breaks = either_break if rough or next_break else None
+            breaks = either_break if rough or panels.next_break else None
             return integrate_panels(
-                surviving, t0 - self.tau[i], t0, _PANELS, MAX_BREAKS_IN_A_DELAY, breaks
+                surviving, t0 - self.tau[i], t0, panels.number, MAX_BREAKS_IN_A_DELAY, breaks
             )
 
         return jnp.concatenate([x0[:count], jax.vmap(juveniles)(jnp.arange(count))])

@@ -29,6 +29,7 @@ _LINES: dict[str, dict[str, Any]] = {
     "stable": {"linestyle": "-", "linewidth": 2.0, "zorder": 3.0, "solid_capstyle": "butt"},
     "unstable": {"linestyle": (0, (4, 2.5)), "linewidth": 1.2, "zorder": 2.0},
     "neutral": {"linestyle": (0, (1, 1.2)), "linewidth": 2.0, "zorder": 2.5},
+    "undecided": {"linestyle": (0, (1, 3)), "linewidth": 1.2, "zorder": 2.5},
 }
 _END: dict[str, Any] = {"color": _GREY, "linestyle": "-.", "linewidth": 0.8, "gid": "divergence"}
 _SHADE = 0.1
@@ -187,7 +188,8 @@ def _heights(values: np.ndarray, log: bool) -> np.ndarray:
 
 def _runs(states: np.ndarray) -> Iterator[tuple[str, slice]]:
     """Stretches of one stability. Neighbours share a sample, which is the bifurcation point."""
-    either = {word: (states[:-1] == word) | (states[1:] == word) for word in ("unstable", "stable")}
+    words = "unstable", "stable", "undecided"
+    either = {word: (states[:-1] == word) | (states[1:] == word) for word in words}
     start = 0
     for word, steps in itertools.groupby(np.select([*either.values()], [*either], "neutral")):
         end = start + len(list(steps))

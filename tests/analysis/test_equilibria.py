@@ -273,3 +273,14 @@ def test_the_origin_of_leslie_and_gowers_model_is_no_branch_point():
     origin = lv.find_equilibrium(model, [0, 0])
     assert origin.stability == "unstable" and origin.eigenvalues[0] == 1
     assert not lv.diagram(model, "q", (0.8, 3), cycles=False).points
+
+
+@pytest.mark.exhaustive
+def test_a_branch_with_no_jacobian_is_undecided():
+    model = lv.Equations(
+        {"x": "x*(1 - x) - a*x*y/(x + y)", "y": "y*(0.8*x/(x + y) - 0.4)"}, {"a": 1}
+    )
+    diagram = lv.diagram(model, "a", (0.5, 1.2), cycles=False)
+    assert set(diagram.branches[0].stability) == {"undecided"}
+    labels = [text.get_text() for text in lv.plot.diagram(diagram).get_legend().get_texts()]
+    assert "undecided equilibrium" in labels

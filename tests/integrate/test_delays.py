@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scenarios import hutchinson, rivals_with_juveniles, seasonal
 from scipy.integrate import quad
-from scipy.special import lambertw
+from scipy.special import i0e, lambertw
 
 import lvjax as lv
 
@@ -214,3 +214,19 @@ def test_the_first_juveniles_include_those_of_a_pulse_in_the_history():
     model = lv.StageStructured(birth=2, mortality=0, tau=2, a=[[1]])
     pulse = lv.Pulses(base=1, height=1000, times=-0.77, width=1e-3)
     assert lv.simulate(model, [1], [0, 0.1], history=pulse).xs[0, 1] == pytest.approx(6, rel=1e-9)
+
+
+def test_a_delay_of_many_seasons_is_integrated_in_full():
+    daily = lv.TimeFunction(lambda t: 0.02 * (1 + jnp.sin(2 * np.pi * t)), period=1)
+    model = lv.StageStructured(birth=2, mortality=daily, tau=64, a=[[1]])
+    np.testing.assert_allclose(lv.theory.stage_degree(model, np.array([0.25, 0.75])), 1.28)
+
+    peak = lv.TimeFunction(lambda t: jnp.exp(200 * (jnp.cos(2 * np.pi * t + 2) - 1)), period=1)
+    model = lv.StageStructured(birth=peak, mortality=0, tau=12, a=[[1]])
+    assert lv.simulate(model, [1], [0, 0.1]).xs[0, 1] == pytest.approx(12 * i0e(200), rel=1e-6)
+
+
+def test_the_seasons_of_a_history_limit_the_step():
+    peak = lv.TimeFunction(lambda t: jnp.exp(200 * (jnp.cos(8 * np.pi * t + 2) - 1)), period=0.25)
+    sol = lv.simulate(lv.Equations({"x": "x*x(t - 10)"}), 1, [0, 10], history=peak)
+    assert sol.log_xs[-1, 0] == pytest.approx(10 * i0e(200), rel=1e-6)

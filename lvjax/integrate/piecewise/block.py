@@ -110,7 +110,7 @@ def _completed_start(member: Member) -> tuple[Array, Array, Array]:
         valid &= part._admissible()
     if free == len(system.w0):
         return system.w0, system.scale, valid
-    x0 = model._completed(system.abundance(system.w0), system.t0, member.history, member.next_break)
+    x0 = model._completed(system.abundance(system.w0), system.t0, member.history, member.panels)
     valid &= jnp.all(x0 >= 0)
     followers = jnp.where(valid, x0[free:], 0) / system.scale[free:]
     w0 = jnp.concatenate([system.w0[:free], followers, jnp.zeros_like(followers)])

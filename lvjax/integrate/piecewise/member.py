@@ -5,6 +5,7 @@ intervention, a mark of the past. Breaks that coincide are passed one at a time,
 length. Each such step still carries the derivative in its own break's time.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -37,9 +38,11 @@ from lvjax.integrate.piecewise.moment import Moment
 from lvjax.integrate.piecewise.past import RATE_JUMPS, SMOOTH, STATE_JUMPS, Index, Lags, Past
 from lvjax.integrate.system import System, accepts, next_step, smallest_step
 from lvjax.integrate.terms import terms_for
+from lvjax.models.quadrature import Panels
 from lvjax.models.scenario.scenario import Scenario, as_scenario
 
 _HISTORY_PARTS = 32
+_STEPS_IN_A_PANEL = 4
 
 
 class Standing(NamedTuple):
@@ -91,6 +94,12 @@ class Member(NamedTuple):
     @property
     def next_break(self) -> Callable[[Scalar], Scalar] | None:
         return self.options.history and self.options.history.next_break
+
+    @property
+    def panels(self) -> Panels:
+        """For the species that follow from the history. More room for the past brings more."""
+        room = self.options.history_steps
+        return Panels(_HISTORY_PARTS if room <= 256 else min(room // 4, 2**12), self.next_break)
 
     def history(self, t: Scalar) -> Float[Array, " free"]:
         """The abundances at a time before the start."""
@@ -146,10 +155,17 @@ class Member(NamedTuple):
         )
 
     def is_full(self, now: Standing) -> Bool[Array, ""]:
-        """Whether the steps within the longest delay have filled the past."""
+        """Whether the steps within the longest delay fill the past, or its seasons the panels."""
         if now.past is None:
             return jnp.array(False)
-        return now.past.is_full(now.s - self.model._lags().max())
+        delay, history = self.model._lags().max(), self.options.history
+        full = now.past.is_full(now.s - delay)
+        if len(now.renewals):
+            unlimited = dataclasses.replace(self.options, max_dt=jnp.array(jnp.inf))
+            longest = self.system.limited(unlimited, 0).max_dt
+            longest = jnp.minimum(longest, history.longest_step) if history else longest
+            full |= delay > _STEPS_IN_A_PANEL * longest * self.panels.number
+        return full
 
     def advance(self, now: Standing, active: Bool[Array, ""]) -> tuple[Standing, Bool[Array, ""]]:
         """Try one step, and say whether it ended on the next saved time."""
@@ -168,10 +184,9 @@ class Member(NamedTuple):
             longest = jnp.minimum(longest, 0.9999 * jnp.where(lags > 0, lags, jnp.inf).min())
             if options.history is not None and options.history.varies and options.dt is None:
                 # The state may be at rest, and a step over a whole delay would miss much of it.
+                parts = jnp.minimum(lags / _HISTORY_PARTS, options.history.longest_step)
                 early = (lags > 0) & (now.s < lags)
-                longest = jnp.minimum(
-                    longest, jnp.where(early, lags / _HISTORY_PARTS, jnp.inf).min()
-                )
+                longest = jnp.minimum(longest, jnp.where(early, parts, jnp.inf).min())
         end, size, last = equal_steps(now.s, target, longest, active)
         h = jnp.where(active, end - now.s, 0)
         step = self._attempt(now, moment, h)

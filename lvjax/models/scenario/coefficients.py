@@ -21,7 +21,7 @@ from lvjax.models.scenario.waves import cosine, sine
 Scalar = Float[Array, ""]
 Interpolation = Literal["linear", "step"]
 
-_PANELS = 8
+_PANELS = 16
 STEPS_PER_PERIOD = 32
 """For a function of unknown shape. A step's stages then notice a hundredth of the period."""
 
@@ -428,10 +428,14 @@ class TimeFunction(Coefficient):
 
     def _integral(self, start: Scalar, end: Scalar) -> Array:
         count = 0 if self._smooth else math.prod(self._shape("jumps"))
-        spare = count * (1 if self._period is None else _PANELS)
-        return integrate_panels(
-            self._at, start, end, _PANELS, spare, None if self._smooth else self._next_break
-        )
+        breaks = None if self._smooth else self._next_break
+        if (period := self._period) is None:
+            return integrate_panels(self._at, start, end, _PANELS, count, breaks)
+        laps = lax.stop_gradient(jnp.floor((end - start) / period))
+        whole, rest = jax.vmap(
+            lambda left, right: integrate_panels(self._at, left, right, _PANELS, 2 * count, breaks)
+        )(jnp.stack([start, start + laps * period]), jnp.stack([start + period, end]))
+        return laps * whole + rest
 
     @property
     def _smooth(self) -> bool:

@@ -216,9 +216,9 @@ class Scenario(Model):
         return timetable.model_at(t)._rates_given_past(method, t, x, past, timetable)  # type: ignore[arg-type]
 
     def _completed(
-        self, x0: State, t0: Array, history: Any, next_break: Any = None, timetable: Any = None
+        self, x0: State, t0: Array, history: Any, panels: Any, timetable: Any = None
     ) -> State:
-        return self._base._completed(x0, t0, history, next_break, self._timetable())
+        return self._base._completed(x0, t0, history, panels, self._timetable())
 
     def _longest_step(self, t: Time) -> Array | None:
         steps = [coefficient._longest_step for coefficient in self._coefficients]

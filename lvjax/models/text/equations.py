@@ -193,8 +193,10 @@ class Equations(Model):
         if not self._system.angles:
             return None
 
+        state = dict.fromkeys([*self._system.symbols, *self._system.delayed], 1.0)
+
         def angles(t: Array) -> Array:
-            return jnp.stack(evaluate(self._system.angles, {**self.parameters, TIME: t}))
+            return jnp.stack(evaluate(self._system.angles, {**state, **self.parameters, TIME: t}))
 
         t = jnp.asarray(t, float)
         speeds = jax.jvp(angles, (t,), (jnp.ones_like(t),))[1]
@@ -289,8 +291,7 @@ def _compile(
     rates = tuple(map(per_capita_rate, trees, symbols))
     quadratic = all(rate and is_affine(rate.tree, frozenset(symbols)) for rate in rates)
     waves = [node for node in walk(trees) if node.op == "call" and node.value in WAVES]
-    clocked = {TIME, *parameters}
-    angles = tuple(w.args[0] for w in waves if TIME in w.names and w.names <= clocked)
+    angles = tuple(w.args[0] for w in waves if TIME in w.names)
     return _System(
         symbols, texts, parameters, trees, rates, delayed, quadratic and not delayed, angles
     )

@@ -48,7 +48,7 @@ class _Invaded(StageStructured):
         return jnp.pad(adults, (0, len(x) - count))
 
     def _completed(
-        self, x0: State, t0: Array, history: Any, next_break: Any = None, timetable: Any = None
+        self, x0: State, t0: Array, history: Any, panels: Any, timetable: Any = None
     ) -> State:
         return x0
 
