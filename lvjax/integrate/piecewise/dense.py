@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from lvjax.fusion import stored
 from lvjax.integrate.interpolants import path_degree, path_nodes, path_weights
 from lvjax.integrate.options import Options
 from lvjax.integrate.piecewise.moment import Moment
@@ -63,7 +64,7 @@ def _by_tableau(
 
     def add_stage(stages: Array, row: tuple) -> tuple[Array, None]:
         number, weights, fraction, past = row
-        rates = moment.reading(past).rates(s + fraction * h, y + combine(weights, stages))
+        rates = moment.reading(past).rates(s + fraction * h, stored(y + combine(weights, stages)))
         return jnp.where(np.arange(count)[:, None] == number, rates, stages), None
 
     # A loop, because the rates are slow to trace and compile once for each stage.
