@@ -71,7 +71,8 @@ def fit(
     ax = prepare_axes(ax)
     entries: list[tuple[Any, str]] = []
     styles = species_styles(names)
-    for i, name in ((i, names[i]) for i in columns):
+    for i in columns:
+        name = names[i]
         (curve,) = ax.plot(times, curves[:, i], linewidth=1.6, **styles[i])
         if np.isnan(data.xs[:, i]).all():
             entries.append(((curve,), f"{name} (not observed)"))
@@ -100,9 +101,10 @@ def fit(
 
 
 def _shade(ax: Axes, found: Bands, columns: Sequence[int], log: bool) -> None:
+    styles = species_styles(found.species)
     for low, high, opacity in (found.new_low, found.new_high, 0.1), (found.low, found.high, 0.25):
         if log:
             low, high = (np.log10(np.where(end > 0, end, np.nan)) for end in (low, high))
         for i in columns:
-            colour = species_styles(found.species)[i]["color"]
+            colour = styles[i]["color"]
             ax.fill_between(found.ts, low[:, i], high[:, i], color=colour, alpha=opacity, lw=0)

@@ -14,7 +14,7 @@ from lvjax.cli.report import Report
 from lvjax.cli.run_options import RunTable
 from lvjax.cli.schema import (
     Count,
-    Names,
+    OneOrMore,
     Study,
     Table,
     Values,
@@ -54,7 +54,7 @@ class SweepTable(RunTable):
     ranges: Annotated[dict[str, Interval], Field(min_length=1)] | None = None
     samples: Count | None = None
     sampling: Annotated[str, one_of("sampling", ("sobol", "random"))] | None = None
-    reduce: Names = Field(default_factory=lambda: ["final"])
+    reduce: OneOrMore = Field(default_factory=lambda: ["final"])
     threshold: float | None = None
     transient: float | None = None
     sobol_indices: bool = False
@@ -65,11 +65,6 @@ class SweepTable(RunTable):
     history_steps: Count | None = None
     max_dt: float | None = None
     log_plot: bool = False
-
-    @pydantic.field_validator("reduce", mode="before")
-    @classmethod
-    def _allow_one_name(cls, given: Any) -> Any:
-        return [given] if isinstance(given, str) else given
 
     @pydantic.model_validator(mode="after")
     def _check_kind(self) -> Self:
