@@ -19,6 +19,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lvjax as lv
+from lvjax.models import delays_of
 
 ROOT = Path(__file__).parents[1]
 fuzz = types.SimpleNamespace(**runpy.run_path(str(ROOT / "experiments/fuzz.py")))
@@ -60,7 +61,7 @@ def test_the_fuzzer_sees_a_crash_and_executed_code():
 @settings(max_examples=20)
 def test_a_delay_is_read_in_any_spelling(lag, spelling):
     model = lv.Equations({"x": f"a*x({spelling.format(repr(lag))})"}, {"a": lag})
-    assert model._lags().tolist() == pytest.approx([lag])
+    assert delays_of(model).tolist() == pytest.approx([lag])
 
 
 def names(count):

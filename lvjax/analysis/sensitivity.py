@@ -22,8 +22,8 @@ from lvjax.integrate.provisions import check_single, provide, with_room_for_hist
 from lvjax.integrate.simulate import solve_with
 from lvjax.integrate.solution import Solution, raise_if_failed
 from lvjax.integrate.status import Status
+from lvjax.models import Model, require_model, require_single, with_parameters
 from lvjax.models.arrays import concrete
-from lvjax.models.model import Model, require_model
 from lvjax.models.parameters import START
 
 if TYPE_CHECKING:
@@ -100,7 +100,7 @@ def sensitivity(
     The other options are those of `simulate`.
     """
     require_model(model, "sensitivity")
-    model._require_single("sensitivity")
+    require_single(model, "sensitivity")
     start = check_state(model, x0, "x0")
     times, start_time = check_times(ts, t0)
     options = make_options(
@@ -142,7 +142,7 @@ def _sensitivity(
 ) -> Sensitivity:
     def trajectory(values: dict[str, Array]) -> tuple[Array, Solution]:
         start = values.pop(START)
-        solution = solve_with(model._with_parameters(values), start, ts, t0, options, probed=True)
+        solution = solve_with(with_parameters(model, values), start, ts, t0, options, probed=True)
         return solution.log_xs if relative else solution.xs, solution
 
     values = model.parameters | {START: x0}

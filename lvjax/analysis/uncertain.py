@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import numpy as np
 from jaxtyping import Bool, Float
 
-from lvjax.models.model import Model
+from lvjax.models import Model
 
 
 class UncertainModel(NamedTuple):

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lvjax.models.glv import GLV, DrivenGLV
+from lvjax.models import GLV, Model, delays_of, structural_entries, undelayed_field, with_parameters
+from lvjax.models.driven import DrivenGLV
 from lvjax.models.layout import Layout
-from lvjax.models.model import Model
 from lvjax.models.parameters import START
 
 _powers_by_structure: dict[Any, np.ndarray] = {}
@@ -82,7 +82,7 @@ def _powers(model: Model, layout: Layout) -> Float[np.ndarray, "entries units"]:
     fields, slopes = map(np.asarray, _logarithmic_derivatives(model, rows))
 
     in_parameters = slopes[..., :entries].reshape(points * count, entries).copy()
-    for name, entry in model._structural_entries():
+    for name, entry in structural_entries(model):
         in_parameters[:, layout.columns[name][entry]] = 0
     # Rescaling species k multiplies its own equation alone; rescaling time divides them all.
     response = np.column_stack([np.eye(count), -np.ones(count)])
@@ -110,9 +110,9 @@ def _logarithmic_derivatives(model: Model, rows: Array) -> tuple[Array, Array]:
     def field(row: Array) -> Array:
         values = layout.split(row[:-1])
         x = values.pop(START)
-        moved = model._with_parameters(values)
+        moved = with_parameters(model, values)
         # Any past that depends on delay / time gives the delays their unit.
-        return moved._rough_field(row[-1], x, jnp.exp(-moved._lags() / row[-1]))
+        return undelayed_field(moved, row[-1], x, jnp.exp(-delays_of(moved) / row[-1]))
 
     slopes = jax.vmap(jax.jacfwd(field))(rows) * jnp.expand_dims(rows, 1)
     return jax.vmap(field)(rows), slopes

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from lvjax.errors import InputError
+from lvjax.models import Model, locate_parameter, structural_entries, with_parameters
 from lvjax.models.arrays import AnyArray
-from lvjax.models.model import Model
 from lvjax.models.parameters import Address, check_values
 
 # A positive range wider than this factor is covered evenly in its logarithm.
@@ -21,12 +21,12 @@ _E_FOLDS = 8.0
 
 def scalar_address(model: Model, parameter: str) -> Address:
     """The address of one number that may be varied."""
-    address = model._locate(parameter)
+    address = locate_parameter(model, parameter)
     shape = model.parameter_shapes[address.name]
     if len(address.entry) != len(shape):
         example = Address(address.name, (0,) * len(shape))
         raise InputError(f'{parameter} is an array: name one entry, such as "{example}".')
-    if address in model._structural_entries():
+    if address in structural_entries(model):
         raise InputError(f"{parameter} is fixed by the definition of {type(model).__name__}.")
     return address
 
@@ -54,8 +54,8 @@ def with_value(model: Model, address: Address, value: Any) -> Model:
     elif entry:
         value, number = np.array(model.parameters[name]), value
         value[entry] = number
-    return model._with_parameters(
-        {name: value if isinstance(value, jax.Array) else np.asarray(value)}
+    return with_parameters(
+        model, {name: value if isinstance(value, jax.Array) else np.asarray(value)}
     )
 
 

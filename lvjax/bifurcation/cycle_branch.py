@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lvjax.analysis import shooting
-from lvjax.analysis.cycle import Cycle, stability_of
-from lvjax.analysis.find_cycle import MAX_CYCLE_SPECIES, resolved_outline
+from lvjax.analysis.cycles import shooting
+from lvjax.analysis.cycles.cycle import Cycle, stability_of
+from lvjax.analysis.cycles.find import MAX_CYCLE_SPECIES, resolved_outline
+from lvjax.analysis.cycles.shooting import SEGMENTS, other_multipliers
 from lvjax.analysis.jacobian import state_jacobian
-from lvjax.analysis.shooting import SEGMENTS, other_multipliers
 from lvjax.bifurcation.arclength import Limits, Sample, Stop
 from lvjax.bifurcation.control import Control
 from lvjax.bifurcation.cycle_curve import CycleCurve

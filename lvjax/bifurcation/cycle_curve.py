@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from lvjax.analysis import shooting
-from lvjax.analysis.shooting import SEGMENTS, Nodes
+from lvjax.analysis.cycles import shooting
+from lvjax.analysis.cycles.shooting import SEGMENTS, Nodes
 from lvjax.bifurcation.arclength import Vector
 from lvjax.bifurcation.control import Control
 from lvjax.integrate.options import Options
+from lvjax.models import Model
 from lvjax.models.arrays import AnyArray
-from lvjax.models.model import Model
 
 # Four e-folds, of the period or of the abundances all round the orbit, count as the whole range.
 _PERIOD_WEIGHT = 0.25

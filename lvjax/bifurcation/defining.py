@@ -16,13 +16,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from lvjax.analysis import linalg
+from lvjax.analysis.equilibria.normal_form import first_lyapunov
 from lvjax.analysis.jacobian import state_jacobian
 from lvjax.analysis.newton import by_autodiff, implicit, newton
-from lvjax.analysis.normal_form import first_lyapunov
 from lvjax.bifurcation.arclength import Vector
 from lvjax.bifurcation.equilibrium_curve import Face
+from lvjax.models import Model, State
 from lvjax.models.arrays import AnyArray
-from lvjax.models.model import Model, State
 
 # How far a turn of v, and an e-fold of kappa, count in a curve's length.
 _VECTOR_WEIGHT = 0.1

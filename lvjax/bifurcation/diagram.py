@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from lvjax.analysis import linear_faces
-from lvjax.analysis.linear_faces import Found
-from lvjax.analysis.root_search import distinct_roots, find_roots, scattered_starts
+from lvjax.analysis.equilibria import linear_faces
+from lvjax.analysis.equilibria.linear_faces import Found
+from lvjax.analysis.equilibria.root_search import distinct_roots, find_roots, scattered_starts
 from lvjax.analysis.units import glv_coefficients, natural_units
 from lvjax.bifurcation.control import Control
 from lvjax.bifurcation.cycle_branch import trace_cycles
@@ -25,7 +25,7 @@ from lvjax.bifurcation.equilibrium_curve import Face, closed_species
 from lvjax.bifurcation.point import Point
 from lvjax.bifurcation.results import CycleBranch, Diagram
 from lvjax.errors import InputError, whole_number
-from lvjax.models.model import Model
+from lvjax.models import Model
 from lvjax.progress import Progress, reporting
 
 MAX_DIAGRAM_SPECIES = 8

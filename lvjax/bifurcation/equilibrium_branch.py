@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from lvjax.analysis.equilibrium import Equilibrium, equilibrium_at
-from lvjax.analysis.normal_form import first_lyapunov
+from lvjax.analysis.equilibria.equilibrium import Equilibrium, equilibrium_at
+from lvjax.analysis.equilibria.normal_form import first_lyapunov
 from lvjax.analysis.units import natural_units
 from lvjax.bifurcation.arclength import Sample, Stop
 from lvjax.bifurcation.control import Control, value_of
@@ -25,8 +25,8 @@ from lvjax.bifurcation.point import Point
 from lvjax.bifurcation.results import Branch
 from lvjax.errors import ComputationError, InputError
 from lvjax.integrate.options import check_scalar, check_state
+from lvjax.models import Model, locate_parameter, require_autonomous
 from lvjax.models.arrays import is_traced
-from lvjax.models.model import Model, require_autonomous
 
 MAX_STRIDE = 0.02
 
@@ -199,7 +199,12 @@ def point_of(curve: EquilibriumCurve, event: Event) -> Point:
         }
     names = curve.control.names
     return Point(
-        event.kind, names, model, float(value_of(model, model._locate(names[0]), np)), x, **numbers
+        event.kind,
+        names,
+        model,
+        float(value_of(model, locate_parameter(model, names[0]), np)),
+        x,
+        **numbers,
     )
 
 

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from lvjax.analysis.faces import relative_rates
+from lvjax.analysis.equilibria.faces import relative_rates
 from lvjax.analysis.jacobian import field, state_jacobian
 from lvjax.analysis.newton import by_autodiff
 from lvjax.bifurcation.arclength import Limits, Vector
 from lvjax.bifurcation.control import Control, Ray
+from lvjax.models import Model, State
 from lvjax.models.arrays import AnyArray
-from lvjax.models.model import Model, State
 
 E_FOLDS = 8.0
 """The e-folds of abundance that count as far as the parameter's whole range."""

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from lvjax.analysis import linalg
-from lvjax.analysis.faces import inflow_to_absent
+from lvjax.analysis.equilibria.faces import inflow_to_absent
 from lvjax.analysis.newton import by_autodiff, newton
 from lvjax.bifurcation.arclength import Vector
 from lvjax.bifurcation.control import Drift, scalar_address
@@ -23,8 +23,8 @@ from lvjax.bifurcation.equilibrium_curve import Face
 from lvjax.bifurcation.point import Point
 from lvjax.errors import ComputationError, InputError
 from lvjax.integrate.options import check_state
+from lvjax.models import Model, State, require_autonomous
 from lvjax.models.arrays import AnyArray, concrete
-from lvjax.models.model import Model, State, require_autonomous
 from lvjax.models.parameters import Address
 
 # Steps are about a tenth of an e-fold along the branch.

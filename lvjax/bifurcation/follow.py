@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from lvjax.analysis.equilibria.normal_form import multilinear
 from lvjax.analysis.jacobian import field
 from lvjax.analysis.newton import by_autodiff
-from lvjax.analysis.normal_form import multilinear
 from lvjax.analysis.units import natural_units
 from lvjax.bifurcation.arclength import Sample, Stop, Vector
 from lvjax.bifurcation.control import Control, Drift, same_values, scalar_address, with_value
@@ -27,8 +27,8 @@ from lvjax.bifurcation.equilibrium_curve import Face, closed_species
 from lvjax.bifurcation.path import Path, with_events
 from lvjax.bifurcation.point import Point, format_points, is_found
 from lvjax.errors import ComputationError, InputError
+from lvjax.models import Model
 from lvjax.models.arrays import AnyArray
-from lvjax.models.model import Model
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -15,11 +15,11 @@ from lvjax.errors import ComputationError, InputError, unknown_name, whole_numbe
 from lvjax.integrate.ensemble import ensemble
 from lvjax.integrate.options import check_scalar, check_state
 from lvjax.integrate.solution import Solution
+from lvjax.models import Model, require_model, require_single, structure_of, without_disturbances
 from lvjax.models.arrays import is_traced
-from lvjax.models.model import Model, require_model
 from lvjax.models.parameters import check_values
-from lvjax.models.scenario.coefficients import Fourier, Interpolated
-from lvjax.models.scenario.scenario import as_scenario
+from lvjax.models.scenario.fourier import Fourier
+from lvjax.models.scenario.piecewise import Interpolated
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -178,7 +178,7 @@ def hysteresis(
         ComputationError: A path blew up, stalled or ran out of steps.
     """
     require_model(model, "hysteresis")
-    model._require_single("hysteresis")
+    require_single(model, "hysteresis")
     if is_traced((model, x0, span, duration, key)):
         raise InputError("hysteresis cannot run under jit, vmap or grad. Use ensemble with a Ramp.")
     address = scalar_address(model, parameter)
@@ -248,21 +248,19 @@ def _checked_span(model: Model, name: str, parameter: str, span: Any) -> tuple[f
 
 def undisturbed(model: Model, parameter: str) -> Model:
     """The model whose stable states the path moves between."""
-    scenario = as_scenario(model)
+    structure = structure_of(model)
     drifting = [
         name
-        for name, coefficient in scenario.coefficients.items()
-        if coefficient._period is None and not isinstance(coefficient, Fourier)
+        for name, coefficient in structure.coefficients.items()
+        if coefficient.repeat_period is None and not isinstance(coefficient, Fourier)
     ]
-    if drifting or not scenario._base.autonomous:
+    if drifting or not structure.base.autonomous:
         raise InputError(
             f"hysteresis needs states that last while {parameter} is held, but "
             f"{drifting[0] if drifting else 'an equation'} changes in time with no known period. "
             "Give seasons as a Fourier series, or use simulate."
         )
-    plan = dataclasses.replace(scenario._plan, targets=())
-    calm = scenario._with(_interventions=(), _noise=None, _extinction=None, _plan=plan)
-    return calm if calm.coefficients else calm.at(0.0)
+    return without_disturbances(model)
 
 
 def _raise_if_failed(paths: Solution, parameter: str, ts: np.ndarray, values: np.ndarray) -> None:

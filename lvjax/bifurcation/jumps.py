@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 from scipy.ndimage import uniform_filter1d
 
 from lvjax.integrate.ensemble import ensemble
-from lvjax.models.model import Model
+from lvjax.models import Model, structure_of
 
 PROBES_A_LEG = 127
 LEAST_JUMP = 0.02
@@ -131,7 +131,9 @@ class JumpFinder:
     def _settle(self, values: np.ndarray, states: np.ndarray, scale: np.ndarray) -> _Held:
         # A state must not pass for stable because the path lay exactly on it, or near a face.
         nudge = 1 + _NUDGE * np.cos(2.4 * np.arange(states.shape[1]))
-        starts = np.maximum(states * nudge, _INVADERS * scale)[:, : self.model._free_count]
+        starts = np.maximum(states * nudge, _INVADERS * scale)[
+            :, : structure_of(self.model).free_count
+        ]
         # Uneven readings cannot keep step with a cycle.
         turns = np.arange(_READINGS)
         times = self.hold / 2 * (1 + (turns + (turns**2 * 0.6180339887) % 1) / _READINGS)

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from lvjax.display import format_table
+from lvjax.models import Model
 from lvjax.models.arrays import AnyArray, is_traced
-from lvjax.models.model import Model
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
-from lvjax.analysis.cycle import Cycle
-from lvjax.analysis.equilibrium import Equilibrium
+from lvjax.analysis.cycles.cycle import Cycle
+from lvjax.analysis.equilibria.equilibrium import Equilibrium
 from lvjax.bifurcation.point import Point, format_points, points_to_pandas
 from lvjax.display import format_table
 

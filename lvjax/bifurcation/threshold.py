@@ -17,9 +17,9 @@ from lvjax.bifurcation.equilibrium_curve import Face
 from lvjax.bifurcation.point import Point, is_found
 from lvjax.display import format_table
 from lvjax.errors import ComputationError, InputError
+from lvjax.models import Model, with_parameters
 from lvjax.models.arrays import AnyArray
 from lvjax.models.layout import Layout
-from lvjax.models.model import Model
 from lvjax.models.parameters import START, Address
 
 if TYPE_CHECKING:
@@ -157,7 +157,7 @@ def _set_up(
     def family(row: Array) -> Any:
         values = Layout(model).split(row)
         del values[START]
-        return lambda u: drift.apply(model._with_parameters(values), u)
+        return lambda u: drift.apply(with_parameters(model, values), u)
 
     return system, drift, jnp.append(unknowns, u), family
 

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.optimize
 from jaxtyping import Array
 
-from lvjax.analysis.equilibria import find_equilibrium
+from lvjax.analysis.equilibria.find import find_equilibrium
 from lvjax.analysis.units import natural_units
 from lvjax.bifurcation.arclength import Stop
 from lvjax.bifurcation.control import Ray, value_of
@@ -24,8 +24,8 @@ from lvjax.bifurcation.point import Point
 from lvjax.display import format_table
 from lvjax.errors import ComputationError, InputError, unknown_name
 from lvjax.integrate.options import check_scalar
+from lvjax.models import Model, locate_parameter, require_autonomous, structural_entries
 from lvjax.models.arrays import AnyArray, without_tracers
-from lvjax.models.model import Model, require_autonomous
 from lvjax.models.parameters import Address
 
 if TYPE_CHECKING:
@@ -192,9 +192,9 @@ def _free(model: Model, parameters: str | Sequence[str] | None) -> tuple[Address
         if isinstance(parameters, str)
         else list(parameters)
     )
-    free, fixed = {}, model._structural_entries()
+    free, fixed = {}, structural_entries(model)
     for name in names:
-        whole = model._locate(name)
+        whole = locate_parameter(model, name)
         shape = model.parameter_shapes[whole.name]
         entries = (
             [whole] if whole.entry else [Address(whole.name, entry) for entry in np.ndindex(shape)]

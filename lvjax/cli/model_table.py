@@ -13,7 +13,7 @@ from lvjax.cli.time_functions import Files, Parameter, build_parameter
 from lvjax.errors import InputError, unknown_name
 
 if TYPE_CHECKING:
-    from lvjax.models.model import Model
+    from lvjax.models import Model
 
 
 class RandomTable(Table):
@@ -67,6 +67,7 @@ class ModelTable(Table):
     def build(self, files: Files | None = None) -> "Model":
         """The model. Only a random community can have members."""
         import lvjax as lv
+        from lvjax.models import member_counts
 
         files = files or Files()
         values = {
@@ -75,9 +76,9 @@ class ModelTable(Table):
         }
         entries = {name: values.pop(name) for name in list(values) if "[" in name}
         model = self._build_equations(values, files)
-        drawn = {} if self.random is None else model._member_counts()
+        drawn = {} if self.random is None else member_counts(model)
         model = model.replace(entries) if entries else model
-        for name in model._member_counts().keys() - drawn:
+        for name in member_counts(model).keys() - drawn:
             shape = model.parameter_shapes[name]
             raise InputError(
                 f"model.parameters.{name} must {f'have shape {shape}' if shape else 'be a number'}"

@@ -10,7 +10,7 @@ from lvjax.cli.schema import SOLVERS, Constants, Count, NumbersOrNamed, Seed, Ta
 from lvjax.errors import InputError, unknown_name
 
 if TYPE_CHECKING:
-    from lvjax.models.model import Model
+    from lvjax.models import Model
 
 _BY_NAME, _IN_ORDER = pydantic.TypeAdapter(dict[str, Constants]), pydantic.TypeAdapter(Constants)
 
@@ -35,16 +35,19 @@ class RunTable(Table):
     def start(self, model: "Model", place: str) -> Any:
         """One checked state. `ensemble` would take several for members, which nobody counted."""
         from lvjax.integrate.options import check_state
+        from lvjax.models import structure_of
 
-        x0 = [self.x0] * model._free_count if isinstance(self.x0, float) else self.x0
+        x0 = [self.x0] * structure_of(model).free_count if isinstance(self.x0, float) else self.x0
         return check_state(model, x0, f"{place}.x0")
 
     def arguments(self, model: "Model", place: str) -> dict[str, Any]:
         """The library's keywords. `place` is the table's name, for messages."""
         import diffrax
 
+        from lvjax.models import structure_of
+
         options = self.given("members", "rtol", "atol", "dt", "max_steps")
-        if "noise" in model._complications:
+        if structure_of(model).noisy:
             if self.dt is None:
                 raise InputError(f"{place}.dt is missing: noise needs a step size, such as 0.01.")
             options["key"] = self.seed or 0
@@ -61,9 +64,10 @@ def _history(given: Any, model: "Model", place: str) -> Any:
     """Constants, or a function of time if any species has text that depends on it."""
     import jax.numpy as jnp
 
+    from lvjax.models import structure_of
     from lvjax.models.text.expression import number
 
-    names = model.species[: model._free_count]
+    names = model.species[: structure_of(model).free_count]
     if isinstance(given, dict):
         for name in given.keys() - set(names):
             raise unknown_name(f"species in {place}:", name, names)

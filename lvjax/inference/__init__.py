@@ -1,3 +1,1 @@
 """Fitting and uncertainty."""
-
-from lvjax.inference import priors as priors

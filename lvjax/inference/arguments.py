@@ -10,9 +10,16 @@ import numpy as np
 from lvjax.data.series import Series
 from lvjax.errors import InputError, unknown_name
 from lvjax.inference.assignment import column_names
-from lvjax.models.glv import GLV, DrivenGLV
+from lvjax.models import (
+    GLV,
+    Model,
+    known_parameters,
+    placeholder_member,
+    require_single,
+    structure_of,
+)
+from lvjax.models.driven import DrivenGLV
 from lvjax.models.layout import Layout
-from lvjax.models.model import Model
 from lvjax.models.parameters import START, Address, parse_address
 
 MAX_UNKNOWNS = 2000
@@ -26,11 +33,11 @@ def template_of(model: Any, data: Sequence[Series], species: Any) -> Model:
         count = len(species) if listed else len(column_names(data))
         if model is DrivenGLV and not inputs:
             raise InputError("DrivenGLV needs data with inputs; without them, fit GLV.")
-        model = (GLV if model is DrivenGLV else model)._template(count)
+        model = placeholder_member(GLV if model is DrivenGLV else model, count)
     if not isinstance(model, Model):
         raise InputError(f"fit needs a family such as lvjax.Classic, or a model; got {model!r}.")
-    model._require_single("fit")
-    if "noise" in model._complications:
+    require_single(model, "fit")
+    if structure_of(model).noisy:
         raise InputError(
             "fit compares the data with one trajectory, so it takes errors of observation but not "
             "noise in the dynamics. Fit the model without its Noise."
@@ -66,7 +73,8 @@ def driven_parameters(model: Model, data: Sequence[Series]) -> dict[str, str]:
     for name in names:
         if name not in scalars:
             raise InputError(
-                f"The input {name!r} drives nothing: {model._family} has no parameter of "
+                f"The input {name!r} drives nothing: {structure_of(model).family} has no "
+                "parameter of "
                 "that name. Use it as a parameter in Equations, fit GLV, or leave it out."
             )
     return {name: name for name in names}
@@ -99,7 +107,7 @@ def fixed_values(fixed: Any, model: Model, guessed: bool) -> dict[str, Any]:
 
 def known_values(model: Model, free: Any, per_series: Any, bounds: Any) -> dict[str, Any]:
     """The values that are held by default, less those that the user wants estimated."""
-    layout, known = Layout(model), model._known_parameters()
+    layout, known = Layout(model), known_parameters(model)
     released = np.zeros(layout.size, bool)
     for address in as_names(free):
         if parse_address(address, layout.shapes, model.species).name not in known:

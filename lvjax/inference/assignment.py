@@ -9,7 +9,7 @@ import numpy as np
 
 from lvjax.data.series import Series
 from lvjax.errors import InputError, unknown_name
-from lvjax.models.model import Model
+from lvjax.models import Model, structure_of
 
 Assignment = tuple[str | None, ...]
 """For each species of the model, its column; None where it is unobserved."""
@@ -43,7 +43,7 @@ def column_names(data: Sequence[Series]) -> list[str]:
 
 def assignments(model: Model, data: Sequence[Series], species: Any) -> list[Assignment]:
     """The assignments worth trying: one, unless neither names nor order settle it."""
-    columns, names, free = column_names(data), model.species, model._free_count
+    columns, names, free = column_names(data), model.species, structure_of(model).free_count
     if species is None and len(columns) == free < len(names) and not set(columns) & set(names):
         species = columns
     if isinstance(species, list | tuple) and len(species) == free:
@@ -56,7 +56,7 @@ def assignments(model: Model, data: Sequence[Series], species: Any) -> list[Assi
     if len(set(matched)) == len(matched) == min(len(columns), len(names)):
         return [by_name]
     listed = (
-        f"{model._family} has {len(names)} species ({', '.join(names)}), "
+        f"{structure_of(model).family} has {len(names)} species ({', '.join(names)}), "
         f"but the data have {len(columns)} ({', '.join(columns)})"
     )
     if len(columns) > len(names):

@@ -18,9 +18,9 @@ from lvjax.inference.settings import Settings
 from lvjax.inference.unknowns import held_values, make_unknowns, unknown_labels
 from lvjax.integrate.options import Mode, Options, make_options
 from lvjax.integrate.provisions import usual_room
-from lvjax.models.glv import DrivenGLV
+from lvjax.models import Model, structure_of, with_parameters
+from lvjax.models.driven import DrivenGLV
 from lvjax.models.layout import Layout
-from lvjax.models.model import Model
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,7 +57,7 @@ def make_design(
     absent = absent_species(data, model.factored)
     observations = pack(data, absent, sizes, likelihood, settings)
     # Names are static, and other names are no reason to compile again.
-    neutral = model._with_parameters({})
+    neutral = with_parameters(model, {})
     object.__setattr__(neutral, "species", tuple(map(str, range(len(model.species)))))
 
     held = held_values(layout, model, settings, absent)
@@ -76,7 +76,7 @@ def make_design(
     unknowns = make_unknowns(layout, held, typical, settings)
 
     options = _options(settings.rtol, settings.solver, mode)
-    if model._lagged:
+    if structure_of(model).delayed:
         # The delays are unknown, so every row may fall within one.
         options = dataclasses.replace(options, history_steps=usual_room(len(observations.elapsed)))
     problem = Problem(

@@ -21,7 +21,7 @@ from lvjax.inference.report import raise_if_unconverged, searched_fit
 from lvjax.inference.result import Fit
 from lvjax.inference.search import SAME_LOSS, Outcome, Search, best_of
 from lvjax.inference.settings import Bound, Noise, Settings
-from lvjax.models.model import Model
+from lvjax.models import Model
 from lvjax.progress import Progress, reporting
 
 # Forward sensitivities carry one tangent for each; past this many, optax gets reverse mode.

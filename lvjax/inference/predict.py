@@ -18,6 +18,7 @@ from lvjax.integrate.provisions import usual_room, with_room_for_history
 from lvjax.integrate.runs import Results, integrate
 from lvjax.integrate.solution import Solution
 from lvjax.integrate.system import System
+from lvjax.models import structure_of
 from lvjax.models.arrays import AnyArray
 from lvjax.models.layout import Layout
 
@@ -47,7 +48,7 @@ def predict_rows(
         return results.solution(jnp.asarray(times), series.species, (len(rows),))
 
     options = problem.options
-    if problem.model._lagged:
+    if structure_of(problem.model).delayed:
         options = dataclasses.replace(options, history_steps=usual_room(len(stops)))
     return with_room_for_history(solve, options, True)
 

@@ -18,9 +18,9 @@ from lvjax.integrate.options import Options
 from lvjax.integrate.runs import abundances, integrate
 from lvjax.integrate.status import Code
 from lvjax.integrate.system import System
+from lvjax.models import Model, with_parameters
 from lvjax.models.arrays import AnyArray
 from lvjax.models.layout import Layout
-from lvjax.models.model import Model
 
 Thetas = Float[AnyArray, "candidates unknowns"]
 Rows = Float[Array, "candidates series columns"]
@@ -102,7 +102,7 @@ class Steering(eqx.Module):
         block = self.block.at[np.array(self.driven)].set(at_slots(self.inputs, slot))
         # A layout takes its shapes from one member; the system's model has them all, last.
         model = system.model
-        one = model._with_parameters({name: v[..., 0] for name, v in model.parameters.items()})
+        one = with_parameters(model, {name: v[..., 0] for name, v in model.parameters.items()})
         return system.with_model(Layout(one).unpack(model, block)[0])
 
     def state_after(self, system: System, y: Block, slot: Slots) -> Block:

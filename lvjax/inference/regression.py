@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from lvjax.inference.levenberg import minimise
 from lvjax.inference.observations import Observations
 from lvjax.inference.problem import Problem, Quadratic, Rows, Thetas, normal_equations, with_slopes
+from lvjax.models import undelayed_field, with_parameters
 from lvjax.models.arrays import AnyArray
 from lvjax.models.layout import Layout
 from lvjax.models.parameters import START
@@ -54,8 +55,8 @@ def regress(problem: Problem, transitions: Transitions, theta: Thetas) -> Thetas
     def change(row: Array, inputs: Array, ts: Array, xs: Array) -> Array:
         values = layout.split(row.at[np.array(problem.driven, int)].set(inputs))
         del values[START]
-        model = problem.model._with_parameters(values)
-        rates = jax.vmap(lambda t, x: model._rough_field(t, x) / jnp.where(x > 0, x, 1))(ts, xs)
+        model = with_parameters(problem.model, values)
+        rates = jax.vmap(lambda t, x: undelayed_field(model, t, x) / jnp.where(x > 0, x, 1))(ts, xs)
         return (ts[1] - ts[0]) * rates.mean(axis=0)
 
     def in_series(row: Array, inputs: Array, ts: Array, xs: Array) -> Array:

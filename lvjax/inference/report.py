@@ -14,7 +14,7 @@ from lvjax.inference.result import Fit, model_of
 from lvjax.inference.search import Outcome
 from lvjax.inference.settings import Settings
 from lvjax.integrate.status import Code, Status
-from lvjax.models.model import Model
+from lvjax.models import Model, check_coefficient_ranges, structure_of
 
 NO_CONVERGENCE = "no convergence"
 
@@ -83,7 +83,7 @@ def make_fit(
     noise = np.asarray(evaluation.noise) @ problem.observations.groups
     fitted = model_of(model, design, problem.unknowns.rows(ending.estimates)[0])
     try:
-        fitted._validate_ranges()
+        check_coefficient_ranges(fitted)
     except InputError as error:
         warnings.append(f"The fitted model is outside its family. {error}")
     return Fit(
@@ -112,7 +112,7 @@ def make_fit(
 def raise_if_unconverged(fit: Fit) -> None:
     if not fit.ok:
         raise ComputationError(
-            f"The fit of {fit.model._family} failed. {fit.warnings[0]} "
+            f"The fit of {structure_of(fit.model).family} failed. {fit.warnings[0]} "
             "With throw=False you get the best point found."
         )
 

@@ -22,7 +22,7 @@ from lvjax.inference.settings import Settings
 from lvjax.inference.unknowns import value_limits
 from lvjax.integrate.provisions import completed_start
 from lvjax.integrate.solution import Solution, raise_if_failed
-from lvjax.models.model import Model
+from lvjax.models import Model, structure_of, with_parameters
 from lvjax.models.parameters import START
 
 if TYPE_CHECKING:
@@ -83,7 +83,7 @@ class Fit:
     def x0(self) -> np.ndarray:
         """The state at the first time; with several series, one row for each."""
         starts = self._by_name(self._rows)[START]
-        if self.model._free_count == len(self.model.species):
+        if structure_of(self.model).free_count == len(self.model.species):
             return starts
         each = zip(self.models, np.atleast_2d(starts), self.data, strict=True)
         completed = [
@@ -196,7 +196,7 @@ class Fit:
         errors = self.stderr
         numbers = ("rss", "log_likelihood", "aicc", "bic", "observations", "starts", "agreeing")
         return {
-            "model": self.model._family,
+            "model": structure_of(self.model).family,
             "species": list(species),
             "error": self.settings.error,
             "ok": self.ok,
@@ -225,7 +225,7 @@ class Fit:
             for name, v, e, low, high in zip(self.names, *columns, strict=True)
         ]
         lines = [
-            f"{self.model._family} fitted to {self.observations} values{series}, "
+            f"{structure_of(self.model).family} fitted to {self.observations} values{series}, "
             f"{self.settings.error} errors: {outcome}",
             format_table(["parameter", "estimate", "std. error", "95% from", "to"], rows[:60]),
             *([f"and {len(rows) - 60} more: see to_pandas()"] if len(rows) > 60 else []),
@@ -324,7 +324,7 @@ def model_of(template: Model, design: Design, row: np.ndarray) -> Model:
     """`template` with the parameters of one series' row."""
     values = design.layout.split(row)
     del values[START]
-    return template._with_parameters(jax.device_put(values))
+    return with_parameters(template, jax.device_put(values))
 
 
 def _plain(value: Any) -> Any:

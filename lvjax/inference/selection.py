@@ -7,8 +7,8 @@ import numpy as np
 
 from lvjax.errors import InputError, unknown_name
 from lvjax.inference.arguments import as_names
+from lvjax.models import Model
 from lvjax.models.layout import Layout
-from lvjax.models.model import Model
 
 
 def select(parameters: Any, names: Sequence[str], model: Model | None) -> list[int]:

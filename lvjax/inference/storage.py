@@ -26,8 +26,8 @@ from lvjax.files import atomic_write
 from lvjax.inference.arguments import check_model_size
 from lvjax.inference.result import Fit
 from lvjax.inference.settings import Noise, Settings
-from lvjax.models.glv import GLV, DrivenGLV
-from lvjax.models.model import Model
+from lvjax.models import GLV, Model, require_single
+from lvjax.models.driven import DrivenGLV
 from lvjax.models.records import from_record, to_record
 
 FORMAT = "lvjax-fit"
@@ -147,7 +147,7 @@ def _check_consistent(fit: Fit) -> None:
     count = len(fit.names)
     if fit.settings.noise not in get_args(Noise):
         raise unknown_name("noise", fit.settings.noise, get_args(Noise))
-    fit.model._require_single("A fit")
+    require_single(fit.model, "A fit")
     if type(fit.model) not in (GLV, DrivenGLV):
         check_model_size(fit.model)
     if not (

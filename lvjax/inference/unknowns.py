@@ -17,8 +17,8 @@ from jaxtyping import Bool, Float, Int
 
 from lvjax.errors import InputError
 from lvjax.inference.settings import Settings
+from lvjax.models import Model, structural_entries, structure_of
 from lvjax.models.layout import Layout
-from lvjax.models.model import Model
 from lvjax.models.parameters import START, check_values
 
 # An unknown that runs off to zero or infinity is stopped this many e-folds from its scale.
@@ -94,13 +94,13 @@ def held_values(
         constraint: Any = "nonnegative" if start else layout.constraints[columns.flat[0]]
         check_values(f"fixed[{address!r}]", values, constraint)
         held[:, columns] = values
-    for name, entry in model._structural_entries():
+    for name, entry in structural_entries(model):
         held[:, layout.columns[name][entry]] = np.asarray(model.parameters[name])[entry]
     for address in settings.inputs.values():
         held[:, layout.locate(address)] = np.asarray(model.get(address))
     starts = layout.columns[START]
     held[:, starts] = np.where(absent, 0.0, held[:, starts])
-    held[:, starts[model._free_count :]] = 0  # They follow from the others.
+    held[:, starts[structure_of(model).free_count :]] = 0  # They follow from the others.
     return held
 
 

@@ -30,8 +30,8 @@ from lvjax.integrate.solution import Solution, raise_if_failed
 from lvjax.integrate.system import System
 from lvjax.integrate.taylor_solver import Taylor
 from lvjax.integrate.terms import check_solver_size
+from lvjax.models import Model, member_counts, require_model, structure_of, with_parameters
 from lvjax.models.arrays import as_float_array, concrete
-from lvjax.models.model import Model, require_model
 from lvjax.models.parameters import START, parse_address
 
 _DEGREE = 10
@@ -85,10 +85,12 @@ def ensemble(
     options = provide(
         options, model, times, start_time, history=history, history_steps=history_steps, key=key
     )
-    if (given := concrete(starts)) is not None and given[..., model._free_count :].any():
+    if (given := concrete(starts)) is not None and given[
+        ..., structure_of(model).free_count :
+    ].any():
         raise followers_given(model)
 
-    counts = model._member_counts() | ({START: len(starts)} if starts.ndim == 2 else {})
+    counts = member_counts(model) | ({START: len(starts)} if starts.ndim == 2 else {})
     paths = {}
     if members is not None:
         if options.key is None:
@@ -169,18 +171,18 @@ def _expand_grid(
 def _ensemble(
     model: Model, x0: Array, ts: Array, t0: Array, options: Options, shape: tuple[int, ...]
 ) -> Solution:
-    varying = {name: model.parameters[name] for name in model._member_counts()}
+    varying = {name: model.parameters[name] for name in member_counts(model)}
     members = math.prod(shape)
     keys = None if options.key is None else member_keys(options.key, members)
     batch = varying, jnp.broadcast_to(x0, (members, len(model.species))), keys
-    shared = model._with_parameters(dict.fromkeys(varying))
+    shared = with_parameters(model, dict.fromkeys(varying))
     results = _run_members(batch, shared, ts, t0, dataclasses.replace(options, key=None))
     return results.solution(ts, model.species, shape)
 
 
 def _most_tangents(batch: tuple, model: Model, ts: Array, t0: Array, options: Options) -> int:
     """Each tangent takes as much memory as the result, and as a member's past."""
-    if model._complications:
+    if structure_of(model).complications:
         return 0
     return min(_MOST_TANGENTS, _TANGENT_VALUES // (batch[1].size * len(ts)))
 
@@ -199,19 +201,26 @@ def _run_members(
         return _run_block(*batch, *eqx.combine(traced, static), lanes=lanes, probed=probed)
 
     # A reverse pass needs each block's lanes fixed; otherwise they serve a much longer queue.
-    queued = not (probed and options.mode == "reverse") and not model._complications
+    queued = not (probed and options.mode == "reverse") and not structure_of(model).complications
     return map_blocks(run, batch, traced, _QUEUE_LENGTH * lanes if queued else lanes)
 
 
 def _lanes(model: Model, options: Options, probed: bool) -> int:
     """How many members are stepped together."""
     lanes = block_lanes(len(model.species), differentiated=probed)
-    if model._complications and on_cpu() and not isinstance(options.solver, diffrax.AbstractERK):
+    if (
+        structure_of(model).complications
+        and on_cpu()
+        and not isinstance(options.solver, diffrax.AbstractERK)
+    ):
         return 8  # jaxlib can deadlock on two large batches of LAPACK calls at once.
-    if model._lagged:
+    if structure_of(model).delayed:
         # A reverse pass keeps many copies of each member's past.
         room = (_PAST_RECORDS if on_cpu() else 64 * _PAST_RECORDS) // (16 if probed else 1)
-        return min(lanes, max(1, room // (options.history_steps * len(model._lagged))))
+        return min(
+            lanes,
+            max(1, room // (options.history_steps * len(structure_of(model).delayed_species))),
+        )
     return lanes
 
 
@@ -230,7 +239,7 @@ def _run_block(
     members_last = {name: jnp.moveaxis(value, 0, -1) for name, value in varying.items()}
     elapsed, valid = elapsed_times(ts, t0)
     starts = jnp.where(valid, x0.T, jnp.nan)
-    system = System.start(model._with_parameters(members_last), starts, t0, probed=probed)
+    system = System.start(with_parameters(model, members_last), starts, t0, probed=probed)
     elapsed = jnp.where(valid, elapsed, 0)
     if len(x0) > lanes:
         run = integrate_queue(system, elapsed, options, lanes)

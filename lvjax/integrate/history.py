@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 
 from lvjax.errors import InputError, unknown_name
 from lvjax.integrate.options import check_state
+from lvjax.models import Coefficient, Model, earliest_break, structure_of
 from lvjax.models.captured import Captured, capture
-from lvjax.models.model import Model
-from lvjax.models.scenario.coefficients import Coefficient, Scalar
+from lvjax.models.scenario.coefficient import Scalar
 
 
 class History(eqx.Module):
@@ -29,16 +29,18 @@ class History(eqx.Module):
     @property
     def longest_step(self) -> Scalar:
         """The longest step that is sure to notice what repeats in it."""
-        steps = [part._longest_step for part in self.parts if isinstance(part, Coefficient)]
+        steps = [part.longest_step for part in self.parts if isinstance(part, Coefficient)]
         return jnp.array([jnp.inf, *(step for step in steps if step is not None)]).min()
 
     @property
     def next_break(self) -> Callable[[Scalar], Scalar] | None:
         """Gives the first jump or corner after a time. None if there are no declared ones."""
-        rough = [part for part in self.parts if isinstance(part, Coefficient) and not part._smooth]
+        rough = [
+            part for part in self.parts if isinstance(part, Coefficient) and not part.is_smooth
+        ]
         if not rough:
             return None
-        return lambda t: jnp.stack([part._next_break(t) for part in rough]).min()
+        return lambda t: earliest_break(rough, t)
 
 
 def as_history(given: Any, model: Model) -> History:
@@ -46,7 +48,7 @@ def as_history(given: Any, model: Model) -> History:
 
     Functions are frozen: `jit` knows one only by its identity, and would miss a changed closure.
     """
-    names = model.species[: model._free_count]
+    names = model.species[: structure_of(model).free_count]
     if isinstance(given, History):
         return given
     entries = list(given.values()) if isinstance(given, Mapping) else given
@@ -73,6 +75,6 @@ def as_history(given: Any, model: Model) -> History:
 
 
 def _frozen(function: Callable[[Any], Any]) -> Any:
-    if isinstance(function, Coefficient) and len(function._value_shape) < 2:
+    if isinstance(function, Coefficient) and len(function.value_shape) < 2:
         return function
     return capture(lambda t: jnp.ravel(jnp.asarray(function(t))), "history", ())

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, UInt32
 
 from lvjax.errors import InputError, unknown_name
+from lvjax.models import Model, structure_of
 from lvjax.models.arrays import as_float_array, concrete, is_traced, require
-from lvjax.models.model import Model
 from lvjax.models.parameters import check_values
 
 Mode = Literal["reverse", "forward"]
@@ -91,7 +91,7 @@ def make_options(
 
 def check_state(model: Model, x: Any, name: str, *, members: bool = False) -> Float[Array, "..."]:
     """`x` as non-negative abundances of the model's species; it may map names to values."""
-    count, free = len(model.species), model._free_count
+    count, free = len(model.species), structure_of(model).free_count
     if hasattr(x, "keys"):
         x = dict.fromkeys(model.species[free:], 0.0) | dict(x)
         for key in x:

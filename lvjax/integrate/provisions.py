@@ -15,11 +15,10 @@ from lvjax.integrate.history import History, as_history
 from lvjax.integrate.options import Options
 from lvjax.integrate.status import Code, Status
 from lvjax.integrate.taylor_solver import Taylor
+from lvjax.models import Model, delays_of, start_from_history, structure_of
 from lvjax.models.arrays import concrete, is_traced
-from lvjax.models.model import Model
 from lvjax.models.parameters import check_values
 from lvjax.models.quadrature import Panels
-from lvjax.models.scenario.scenario import as_scenario
 
 
 class _HasStatus(Protocol):
@@ -50,22 +49,26 @@ def provide(
             "The Taylor solver needs per-capita rates that are linear in the abundances and "
             "constant in time. Leave solver out, or name one of diffrax's."
         )
-    noisy = as_scenario(model)._noise is not None
+    noisy = structure_of(model).noisy
     if noisy and (key is None or options.dt is None):
         raise InputError("A model with noise needs a key and a step size, as in key=0, dt=0.01.")
     if noisy and not options.default_solver:
         raise InputError("A model with noise has its own scheme, so solver would be ignored.")
     if key is not None and not noisy:
         raise InputError("This model has no noise, so key would be ignored. See lvjax.Scenario.")
-    if not model._lagged and (history is not None or history_steps is not None):
+    if not structure_of(model).delayed and (history is not None or history_steps is not None):
         raise InputError("This model has no delays, so it has no use for a history.")
-    if not model._lagged and not noisy:
+    if not structure_of(model).delayed and not noisy:
         return options
     past = None if history is None else _checked_history(history, model, t0)
     if history_steps is None:
-        steps = _expected_steps(model, ts, options) if model._lagged else 2
+        steps = _expected_steps(model, ts, options) if structure_of(model).delayed else 2
         # Every break of a history comes back through every delayed term.
-        steps += _USUAL_STEPS * len(model._lagged) if past and past.next_break else 0
+        steps += (
+            _USUAL_STEPS * len(structure_of(model).delayed_species)
+            if past and past.next_break
+            else 0
+        )
     else:
         steps = whole_number(history_steps, "history_steps", 4, MAX_HISTORY_STEPS)
     return dataclasses.replace(
@@ -93,7 +96,7 @@ def check_single(model: Model, x0: Array, t0: Array, options: Options) -> None:
     """Raise for several keys, or a start with wrong values for the species that follow."""
     if options.key is not None and options.key.ndim > 1:
         raise InputError("One run takes one key. For many paths, use ensemble.")
-    free = model._free_count
+    free = structure_of(model).free_count
     if free == len(model.species) or is_traced((model, x0, t0, options.history)):
         return
     if (given := np.asarray(x0)[free:]).any():
@@ -103,7 +106,7 @@ def check_single(model: Model, x0: Array, t0: Array, options: Options) -> None:
 
 
 def followers_given(model: Model) -> InputError:
-    free = model._free_count
+    free = structure_of(model).free_count
     return InputError(
         f"The start of {', '.join(model.species[free:])} follows from the history of the others. "
         f"Give x0 only for {', '.join(model.species[:free])}."
@@ -113,8 +116,8 @@ def followers_given(model: Model) -> InputError:
 @eqx.filter_jit
 def completed_start(model: Model, x0: Array, t0: Any, history: History | None = None) -> Array:
     """`x0` with the species that follow from the history filled in."""
-    history = history or History((x0[: model._free_count],))
-    return model._completed(x0, t0, history, Panels(512, history.next_break))
+    history = history or History((x0[: structure_of(model).free_count],))
+    return start_from_history(model, x0, t0, history, Panels(512, history.next_break))
 
 
 def member_keys(key: UInt32[Array, "*members 2"], count: int) -> UInt32[Array, "members 2"]:
@@ -150,10 +153,10 @@ def _key_data(key: Any) -> UInt32[Array, "*members 2"]:
 
 
 def _longest_delay(model: Model) -> float | None:
-    if is_traced([model.parameters[name] for name in model._delay_parameters()]):
+    if is_traced([model.parameters[name] for name in structure_of(model).delay_parameters]):
         return None
     with jax.ensure_compile_time_eval():
-        return float(model._lags().max())
+        return float(delays_of(model).max())
 
 
 def _expected_steps(model: Model, ts: Array, options: Options) -> float:

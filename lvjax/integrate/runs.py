@@ -13,6 +13,7 @@ from lvjax.integrate.piecewise.block import integrate_piecewise
 from lvjax.integrate.solution import Solution
 from lvjax.integrate.status import Code, Status
 from lvjax.integrate.system import System
+from lvjax.models import structure_of
 
 Table = Float[Array, "time species *members"]
 
@@ -56,7 +57,7 @@ def integrate(
     system: System, elapsed: Array, options: Options, *, dense: bool = False, **steering: Any
 ) -> BlockRun:
     """Run a block by the quickest loop that its model allows. See `integrate_block`."""
-    if system.model._complications:
+    if structure_of(system.model).complications:
         return integrate_piecewise(system, elapsed, options, **steering)
     return integrate_block(system, elapsed, options, dense=dense, **steering)
 

@@ -30,7 +30,7 @@ from lvjax.integrate.terms import (
     solver_with_tolerances,
     terms_for,
 )
-from lvjax.models.model import Model, require_model
+from lvjax.models import Model, require_model, require_single, structure_of
 
 # diffrax's default grows with max_steps, which is generous here and rarely approached.
 _CHECKPOINTS = 256
@@ -81,7 +81,7 @@ def simulate(
         ComputationError: The run blew up, stalled or ran out of steps.
     """
     require_model(model, "simulate")
-    model._require_single("simulate")
+    require_single(model, "simulate")
     start = check_state(model, x0, "x0")
     times, start_time = check_times(ts, t0)
     check_result_size(1, len(times), len(start))
@@ -112,7 +112,7 @@ def solve_with(
     """`solve`, for a caller that knows whether it is taking a derivative."""
     check_solver_size(options.solver, len(x0))
     elapsed, valid = elapsed_times(ts, t0)
-    if model._complications:
+    if structure_of(model).complications:
         # diffrax has neither delays nor jumps of the state, so this is a block of one.
         system = System.start(model, jnp.where(valid, x0, jnp.nan)[:, None], t0, probed=probed)
         keyed = dataclasses.replace(

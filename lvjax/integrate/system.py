@@ -24,7 +24,15 @@ from jaxtyping import Array, Bool, Float, Int
 from lvjax.fusion import row_max
 from lvjax.integrate.options import Options
 from lvjax.integrate.status import Code
-from lvjax.models.model import Model, require_ordinary
+from lvjax.models import (
+    Model,
+    checked_rates,
+    longest_step_of,
+    member_counts,
+    require_ordinary,
+    structure_of,
+    with_parameters,
+)
 
 Coordinates = Float[Array, "state *members"]
 PerMember = Float[Array, "*members"]
@@ -155,7 +163,7 @@ class System(eqx.Module):
         """`options`, with `max_dt` cut to what the model's seasons allow at the time `s`."""
 
         def own(model: Model, t: Array) -> Array | None:
-            return model._longest_step(t)
+            return longest_step_of(model, t)
 
         each = jax.vmap(own, (_member_axes(self.model), 0)) if self.t0.ndim else own
         longest = each(*lax.stop_gradient((self.model, self.t0 + s)))
@@ -235,7 +243,7 @@ class System(eqx.Module):
 
 def with_trace_of_absent(model: Model, x: Array, absent: Array) -> Array:
     """`x` with zeros made barely positive, so that rates such as log(k/x) stay finite."""
-    if model._regular_at_zero():
+    if structure_of(model).smooth_at_zero:
         return x
     return x + jnp.where(absent, 10 * math.sqrt(jnp.finfo(x.dtype).tiny), 0).astype(x.dtype)
 
@@ -265,7 +273,7 @@ def _evaluate(model: Model, method: str, t: PerMember, x: Coordinates) -> Coordi
     """Call a model's method, written for one state, on one state or on a block."""
 
     def one(model: Model, t: Array, x: Array) -> Array:
-        return model._checked_rates(method, t, x)
+        return checked_rates(model, method, t, x)
 
     if x.ndim == 1:
         return one(model, t, x)
@@ -273,9 +281,9 @@ def _evaluate(model: Model, method: str, t: PerMember, x: Coordinates) -> Coordi
 
 
 def _member_axes(model: Model) -> Model:
-    varying = model._member_counts()
-    return model._with_parameters(
-        {name: -1 if name in varying else None for name in model.parameters}
+    varying = member_counts(model)
+    return with_parameters(
+        model, {name: -1 if name in varying else None for name in model.parameters}
     )
 
 
@@ -318,4 +326,4 @@ def generic_direction(model: Model) -> Model:
         size = value if specs[name].axes else jnp.where(value == 0, 1, value)
         # Unrelated to the start's direction, or the probe could move along with an equilibrium.
         direction[name] = size * _generic((), (position + 1) * math.sqrt(53))
-    return model._with_parameters(direction)
+    return with_parameters(model, direction)

@@ -3,11 +3,16 @@
 import re
 
 from lvjax.errors import unknown_name
-from lvjax.models.glv import GLV, Competition, FoodChain, MayLeonard
+from lvjax.models.families.communities import GLV, Competition, FoodChain, MayLeonard
+from lvjax.models.families.predation import (
+    Classic,
+    PredatorPrey,
+    RosenzweigMacArthur,
+    SigmoidPredation,
+)
+from lvjax.models.families.single_species import Allee, Grazing, Logistic, Switch
+from lvjax.models.families.stages import StageStructured
 from lvjax.models.model import Model
-from lvjax.models.predation import Classic, PredatorPrey, RosenzweigMacArthur, SigmoidPredation
-from lvjax.models.single_species import Allee, Grazing, Logistic, Switch
-from lvjax.models.stages import StageStructured
 
 FAMILIES: dict[str, type[Model]] = {
     "logistic": Logistic,

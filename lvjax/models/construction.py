@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 
 from lvjax.models.parameters import holds_function, split_functions
-from lvjax.models.scenario.coefficients import as_coefficient
+from lvjax.models.scenario.time_function import as_coefficient
 
 
 class TakesFunctions(type(eqx.Module)):  # type: ignore[misc]
@@ -20,7 +20,7 @@ class TakesFunctions(type(eqx.Module)):  # type: ignore[misc]
                 return value
             if callable(value):
                 varying[name] = as_coefficient(value)
-                return np.ones(varying[name]._value_shape)
+                return np.ones(varying[name].value_shape)
             varying[name] = value
             return split_functions(value, name)[0]
 

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from lvjax.models.model import Model
+from lvjax.models.access import parameter_ranges
+from lvjax.models.model import Model, with_parameters
 from lvjax.models.parameters import START, Address, parse_address
 
 
@@ -16,7 +17,7 @@ class Layout:
     def __init__(self, model: Model) -> None:
         self.species = model.species
         self.shapes = model.parameter_shapes | {START: (len(model.species),)}
-        self.ranges = model._parameter_ranges()
+        self.ranges = parameter_ranges(model)
         self.columns: dict[str, np.ndarray] = {}
         self.size = 0
         for name, shape in self.shapes.items():
@@ -57,4 +58,4 @@ class Layout:
             values[name] = block[first : first + math.prod(shape)].reshape(*shape, -1)
             first += math.prod(shape)
         x0 = values.pop(START)
-        return model._with_parameters(values), x0
+        return with_parameters(model, values), x0

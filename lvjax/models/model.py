@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 import types
-from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -25,11 +25,28 @@ from lvjax.models.parameters import (
     parse_address,
 )
 
-if TYPE_CHECKING:
-    from lvjax.models.glv import GLV
-
 Time = Float[ArrayLike, ""]
 State = Float[Array, " species"]
+AnyModel = TypeVar("AnyModel", bound="Model")
+
+CONVERSIONS: dict[str, Callable[..., Any]] = {}
+"""How a model becomes a "glv" or a "scenario". Both are subclasses, which enter themselves here."""
+
+
+class DelayTerms(NamedTuple):
+    """What a family's equations read from the past.
+
+    Attributes:
+        species: For each delayed term, the species whose past it reads.
+        parameters: The parameters that the delays depend on.
+        read_late: Vector parameters whose entry i is also read one delay of term i earlier.
+        followers: How many species, the last ones, take their start from the others' history.
+    """
+
+    species: tuple[int, ...] = ()
+    parameters: frozenset[str] = frozenset()
+    read_late: tuple[str, ...] = ()
+    followers: int = 0
 
 
 class Model(eqx.Module, metaclass=TakesFunctions):
@@ -54,9 +71,6 @@ class Model(eqx.Module, metaclass=TakesFunctions):
     interchangeable_species: ClassVar[bool] = False
     """Declares that relabelling the species gives another member of the family."""
 
-    _read_late: ClassVar[tuple[str, ...]] = ()
-    """Vector parameters whose entry i is also read one delay of term i earlier."""
-
     def per_capita(self, t: Time, x: State) -> State:
         """The growth rates x'/x. Only the entries of `factored` species have a meaning."""
         raise InputError(
@@ -67,17 +81,17 @@ class Model(eqx.Module, metaclass=TakesFunctions):
     def vector_field(self, t: Time, x: State) -> State:
         """The time derivative of the abundances."""
         x = jnp.atleast_1d(jnp.asarray(x, dtype=float))
-        return x * self._checked_rates("per_capita", t, x)
+        return x * checked_rates(self, "per_capita", t, x)
 
     @property
     def factored(self) -> tuple[bool, ...]:
         """For each species, whether it is a factor of its own equation."""
-        return ("vector_field" not in vars(self._defining_class()),) * len(self.species)
+        return ("vector_field" not in vars(defining_class(self)),) * len(self.species)
 
     @property
     def quadratic(self) -> bool:
         """Whether the model is known to have the form of a `GLV`."""
-        return vars(self._defining_class()).get("linear_per_capita", False)
+        return vars(defining_class(self)).get("linear_per_capita", False)
 
     @property
     def autonomous(self) -> bool:
@@ -122,33 +136,29 @@ class Model(eqx.Module, metaclass=TakesFunctions):
         """
         changes = {**(values or {}), **named}
         if any(map(holds_function, changes.values())):
-            from lvjax.models.scenario.scenario import as_scenario  # It is itself a Model.
-
-            return as_scenario(self).replace(changes)
+            return CONVERSIONS["scenario"](self).replace(changes)
         species = changes.pop("species", None)
         parameters = self.parameters
         for address, given in changes.items():
             name, index = self._locate(address)
             value = as_float_array(given, f"Parameter {address}")
             parameters[name] = _set_entry(parameters[name], index, value) if index else value
-        model = self._with_parameters(parameters)
+        model = with_parameters(self, parameters)
         if species is not None:
             object.__setattr__(model, "species", _species_names(species, len(self.species)))
         model._validate()
         return model
 
-    def to_glv(self) -> "GLV":
+    def to_glv(self) -> Any:
         """The same system as a `GLV`. Only `quadratic` models have one."""
-        from lvjax.models.glv import GLV  # GLV is itself a Model.
-
         if not self.quadratic:
             raise InputError(
                 f"{type(self).__name__} has no GLV form: its per-capita rates are not known to "
                 "be linear in the abundances and constant in time."
             )
-        self._require_single("to_glv")
+        require_no_members(self, "to_glv")
         r, A = _linear_coefficients(self)
-        return GLV(r=r, A=A, species=self.species)
+        return CONVERSIONS["glv"](r=r, A=A, species=self.species)
 
     if not TYPE_CHECKING:
 
@@ -172,75 +182,36 @@ class Model(eqx.Module, metaclass=TakesFunctions):
         self._validate()
 
     def __repr__(self) -> str:
-        return self._describe(self._family, self.parameters)
+        return describe(type(self).__name__, self.parameters, self.species)
 
-    def _describe(self, family: str, values: Mapping[str, Any]) -> str:
-        shown = [f"{name}={format_value(value)}" for name, value in values.items()]
-        names = self.species if len(self.species) <= 8 else f"<{len(self.species)} names>"
-        return f"{family}({', '.join([*shown, f'species={names}'])})"
+    # The rest is for the subclasses in this package to override. Other packages go through the
+    # functions of `lvjax.models`, so that no name here can collide with a user's parameter.
 
-    @property
-    def _family(self) -> str:
-        """The name of the equations, for messages and reports."""
-        return type(self).__name__
+    def _delay_terms(self) -> DelayTerms:
+        return DelayTerms()
 
-    @property
-    def _complications(self) -> tuple[str, ...]:
-        """What the model has beyond smooth ordinary differential equations, in words."""
-        return ("delays",) if self._lagged else ()
-
-    @property
-    def _lagged(self) -> tuple[int, ...]:
-        """For each delayed term, the species whose past it reads."""
-        return ()
-
-    @property
-    def _free_count(self) -> int:
-        """How many species, from the first, have a start of their own. The rest follow."""
-        return len(self.species)
-
-    def _lags(self) -> Float[Array, " terms"]:
+    def _delays(self) -> Float[Array, " terms"]:
         """The delay of each term."""
         return jnp.zeros(0)
 
-    def _delay_parameters(self) -> Collection[str]:
-        """The parameters that the delays depend on."""
-        return ()
-
     def _rates_given_past(
-        self, method: str, t: Time, x: State, past: Float[Array, " terms"], timetable: Any = None
+        self, method: str, t: Time, x: State, past: Float[Array, " terms"], timetable: Any
     ) -> State:
         """`per_capita` or `vector_field`, given the abundance that each delayed term reads."""
-        return self._checked_rates(method, t, x)
+        return checked_rates(self, method, t, x)
 
-    def _rough_field(self, t: Time, x: State, fading: Any = 1.0) -> State:
-        """The vector field if the past were the present times `fading`: good for a first guess."""
-        past = x[np.array(self._lagged, int)] * fading
-        return self._rates_given_past("vector_field", t, x, past)
-
-    def _completed(
-        self, x0: State, t0: Array, history: Any, panels: Any, timetable: Any = None
+    def _start_of_followers(
+        self, x0: State, t0: Array, history: Any, panels: Any, timetable: Any
     ) -> State:
-        """The start, with the species that follow from the free ones' `history`."""
+        """`x0`, with the species that follow from the others' `history` filled in."""
         return x0
 
     def _longest_step(self, t: Time) -> Array | None:
-        """The longest step that is sure to notice what repeats in time; None if nothing does.
-
-        Error control alone can stride over whole seasons while the state is at rest.
-        """
+        """The longest step that notices the waves in the equations; None if there are none."""
         return None
 
-    def _known_parameters(self) -> list[str]:
-        """Parameters that `fit` holds unless they are freed."""
-        return []
-
-    def _parameter_ranges(self) -> dict[str, tuple[float, float]]:
-        """Limits on some parameters that are tighter than their constraints."""
-        return {}
-
-    def _validate_ranges(self) -> None:
-        """Raise if a function of time is seen to break its parameter's constraint."""
+    def _require_room(self, verb: str) -> None:
+        """Raise if the model is too large for `verb`."""
 
     @classmethod
     def _map_parameter_arguments(
@@ -278,10 +249,6 @@ class Model(eqx.Module, metaclass=TakesFunctions):
         arrays = {name: spec for name, spec in self.parameter_specs.items() if values[name].ndim}
         return axis_lengths(values, arrays, {}).get("species", 0)
 
-    def _regular_at_zero(self) -> bool:
-        """Whether the per-capita rates are known to be smooth where a species is absent."""
-        return self.quadratic or vars(self._defining_class()).get("_smooth_rates", False)
-
     def _structural_entries(self) -> list[Address]:
         """Entries whose value is part of the family's definition, and so is never fitted."""
         return []
@@ -291,42 +258,8 @@ class Model(eqx.Module, metaclass=TakesFunctions):
         for name, value in values.items():
             object.__setattr__(self, name, value)
 
-    def _with_parameters(self, values: Mapping[str, Any]) -> Self:
-        """An unchecked copy, for algorithms that pass through forbidden values or add axes."""
-        # `copy.copy` would leave equinox holding the copy as a module still being initialised.
-        model = object.__new__(type(self))
-        vars(model).update(vars(self))
-        model._store(values)
-        return model
-
-    def _checked_rates(self, method: str, t: Time, x: State) -> State:
-        """Call `per_capita` or `vector_field`, which a subclass may answer with a list."""
-        rates = jnp.atleast_1d(jnp.asarray(getattr(self, method)(t, x), dtype=x.dtype))
-        if rates.shape != x.shape:
-            raise InputError(
-                f"{type(self).__name__}.{method} must return one rate for each of the "
-                f"{len(x)} species; it returned shape {rates.shape}."
-            )
-        return rates
-
     def _locate(self, address: str) -> Address:
         return parse_address(address, self.parameter_shapes, self.species)
-
-    def _member_counts(self) -> dict[str, int]:
-        """The length of the leading member axis, for each parameter that has one."""
-        specs = self.parameter_specs
-        return {
-            name: len(value)
-            for name, value in self.parameters.items()
-            if jnp.ndim(value) > len(specs[name].axes)
-        }
-
-    def _require_single(self, verb: str) -> None:
-        for name, count in self._member_counts().items():
-            raise InputError(
-                f"{verb} takes one parameter set, but {name} has {count} members. Use ensemble "
-                "or jax.vmap; in a subclass, declare an array with lvjax.parameter(axes=...)."
-            )
 
     def _validate(self) -> None:
         """Bring a new instance's parameters to their full shapes, and check them."""
@@ -353,11 +286,50 @@ class Model(eqx.Module, metaclass=TakesFunctions):
             )
         return _species_names(given if len(given) else [f"x{i + 1}" for i in range(count)], count)
 
-    @classmethod
-    def _defining_class(cls) -> type:
-        """The most derived class that says what the equations are."""
-        return next(
-            base for base in cls.__mro__ if {"per_capita", "vector_field"} & set(vars(base))
+
+def defining_class(model: Model) -> type:
+    """The most derived class that says what the equations are."""
+    return next(
+        base for base in type(model).__mro__ if {"per_capita", "vector_field"} & vars(base).keys()
+    )
+
+
+def with_parameters(model: AnyModel, values: Mapping[str, Any]) -> AnyModel:
+    """An unchecked copy, for algorithms that pass through forbidden values or add axes."""
+    # `copy.copy` would leave equinox holding the copy as a module still being initialised.
+    copy = object.__new__(type(model))
+    vars(copy).update(vars(model))
+    copy._store(values)
+    return copy
+
+
+def checked_rates(model: Model, method: str, t: Time, x: State) -> State:
+    """Call `per_capita` or `vector_field`, which a subclass may answer with a list."""
+    rates = jnp.atleast_1d(jnp.asarray(getattr(model, method)(t, x), dtype=x.dtype))
+    if rates.shape != x.shape:
+        raise InputError(
+            f"{type(model).__name__}.{method} must return one rate for each of the "
+            f"{len(x)} species; it returned shape {rates.shape}."
+        )
+    return rates
+
+
+def member_counts(model: Model) -> dict[str, int]:
+    """The length of the leading member axis, for each parameter that has one."""
+    specs = model.parameter_specs
+    return {
+        name: len(value)
+        for name, value in model.parameters.items()
+        if jnp.ndim(value) > len(specs[name].axes)
+    }
+
+
+def require_no_members(model: Model, verb: str) -> None:
+    """Raise if any parameter has a member axis."""
+    for name, count in member_counts(model).items():
+        raise InputError(
+            f"{verb} takes one parameter set, but {name} has {count} members. Use ensemble "
+            "or jax.vmap; in a subclass, declare an array with lvjax.parameter(axes=...)."
         )
 
 
@@ -371,32 +343,19 @@ def require_model(model: object, verb: str) -> None:
         )
 
 
-def require_ordinary(model: Model, verb: str) -> None:
-    """Raise unless `model` is a system of smooth ordinary differential equations."""
-    require_model(model, verb)
-    if model._complications:
-        raise InputError(
-            f"{verb} needs smooth ordinary differential equations, but this model has "
-            f"{' and '.join(model._complications)}. Use simulate or ensemble."
-        )
-
-
 def refuse_delays(model: Model) -> None:
     """Raise if the rates are asked for without the past that they depend on."""
-    if model._lagged:
+    if model._delay_terms().species:
         raise InputError(
             "This model has delays, so its rates do not follow from the present state alone."
         )
 
 
-def require_autonomous(model: Model, verb: str) -> None:
-    """Raise unless `model` is one parameter set of ordinary equations with no use of time."""
-    require_model(model, verb)
-    model._require_single(verb)
-    if not model.autonomous:
-        remedy = " model.at(t) freezes its coefficients." if hasattr(model, "at") else ""
-        raise InputError(f"{verb} needs an autonomous model, but this one depends on t.{remedy}")
-    require_ordinary(model, verb)
+def describe(family: str, values: Mapping[str, Any], species: Sequence[str]) -> str:
+    """A model on one line, as the call that makes it."""
+    shown = [f"{name}={format_value(value)}" for name, value in values.items()]
+    names = species if len(species) <= 8 else f"<{len(species)} names>"
+    return f"{family}({', '.join([*shown, f'species={names}'])})"
 
 
 @functools.lru_cache(maxsize=256)
@@ -404,8 +363,8 @@ def _uses_time(structure: Any, shapes: tuple[tuple[str, tuple[int, ...]], ...]) 
     blank = structure.unflatten([None] * structure.num_leaves)
 
     def field(t: Array) -> State:
-        model = blank._with_parameters({name: jnp.ones(shape) for name, shape in shapes})
-        return model._rough_field(t, jnp.ones(len(model.species)))
+        model = with_parameters(blank, {name: jnp.ones(shape) for name, shape in shapes})
+        return checked_rates(model, "vector_field", t, jnp.ones(len(model.species)))
 
     traced = jax.make_jaxpr(field)(0.0).jaxpr
     read = [*traced.outvars, *(value for equation in traced.eqns for value in equation.invars)]
@@ -415,7 +374,7 @@ def _uses_time(structure: Any, shapes: tuple[tuple[str, tuple[int, ...]], ...]) 
 @jax.jit
 def _linear_coefficients(model: Model) -> tuple[Array, Array]:
     def rates(x: State) -> State:
-        return model._checked_rates("per_capita", 0.0, x)
+        return checked_rates(model, "per_capita", 0.0, x)
 
     origin = jnp.zeros(len(model.species))
     return rates(origin), jax.jacfwd(rates)(origin)

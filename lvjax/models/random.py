@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from lvjax.errors import InputError, unknown_name, whole_number
 from lvjax.models.arrays import as_float_array, concrete, require
-from lvjax.models.glv import GLV
+from lvjax.models.families.communities import GLV
 from lvjax.models.keys import single_key
 from lvjax.models.parameters import Constraint, check_values
 

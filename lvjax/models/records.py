@@ -9,15 +9,16 @@ import scipy.sparse
 
 from lvjax.errors import InputError, unknown_name
 from lvjax.models.catalogue import FAMILIES
-from lvjax.models.glv import DrivenGLV
+from lvjax.models.driven import DrivenGLV
 from lvjax.models.model import Model
-from lvjax.models.scenario.coefficients import Fourier, Interpolated, Pulses, Ramp
+from lvjax.models.rates import undelayed_field
+from lvjax.models.scenario.fourier import Fourier
 from lvjax.models.scenario.hazards import Extinction, Noise
 from lvjax.models.scenario.interventions import Dilution, Harvest, Stocking
 from lvjax.models.scenario.part import Part
+from lvjax.models.scenario.piecewise import Interpolated, Pulses, Ramp
 from lvjax.models.scenario.scenario import Scenario, as_scenario
 from lvjax.models.sparse import SparseGLV
-from lvjax.models.stages import StageStructured
 from lvjax.models.text.equations import Equations
 from lvjax.models.text.reactions import Reactions
 
@@ -38,7 +39,6 @@ _PARTS: dict[str, Any] = {
 }
 _KINDS: dict[str, type[Model]] = {
     **FAMILIES,
-    "stage-structured": StageStructured,
     "driven-glv": DrivenGLV,
     "sparse-glv": SparseGLV,
     "equations": Equations,
@@ -184,5 +184,7 @@ def _rebuild_custom(record: Mapping[str, Any], given: Any) -> Model:
 def _sample_rates(model: Model) -> np.ndarray:
     """The vector field at a few arbitrary states, which tells one set of equations from another."""
     state = np.sqrt(np.arange(len(model.species)) + 1.37)
-    rates = [model._rough_field(0.73, jnp.asarray(size * state)) for size in (1e-2, 1, 1e2, 1e5)]
+    rates = [
+        undelayed_field(model, 0.73, jnp.asarray(size * state)) for size in (1e-2, 1, 1e2, 1e5)
+    ]
     return np.array(rates, float).ravel()

@@ -14,8 +14,8 @@ from jaxtyping import Array, Float, Int
 
 from lvjax.errors import InputError
 from lvjax.models.arrays import AnyArray, as_float_array, concrete
-from lvjax.models.glv import GLV
-from lvjax.models.model import Model, State, Time
+from lvjax.models.families.communities import GLV
+from lvjax.models.model import Model, State, Time, defining_class, require_no_members
 from lvjax.models.parameters import parameter
 
 MAX_DENSE_SPECIES = 2_000
@@ -26,7 +26,7 @@ _MAX_JACOBIAN_VALUES = 50_000_000
 _MAX_SPECIES = 10_000_000
 
 # These need only products with A. Any other verb is taken to need the full matrix.
-_MATRIX_FREE_VERBS = ("simulate", "time_average", "at")
+_MATRIX_FREE_VERBS = ("simulate", "time_average")
 
 Indices = Int[np.ndarray, " entries"]
 
@@ -96,7 +96,7 @@ class SparseGLV(Model):
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         """The matrix A. On a gradient in the model, this is the gradient in A."""
-        Model._require_single(self, "to_scipy")
+        require_no_members(self, "to_scipy")
         if (entries := concrete(self.entries)) is None:
             raise InputError("to_scipy needs values, so it cannot run under jit or vmap.")
         shape = (self._pattern.size,) * 2
@@ -105,17 +105,12 @@ class SparseGLV(Model):
     def to_glv(self) -> GLV:
         """The same system with a dense matrix, for at most `MAX_DENSE_SPECIES` species."""
         self._require_few_species("to_glv")
-        if self._defining_class() is not SparseGLV:
+        if defining_class(self) is not SparseGLV:
             return super().to_glv()
-        Model._require_single(self, "to_glv")
+        require_no_members(self, "to_glv")
         zeros = jnp.zeros((self._pattern.size,) * 2, self.entries.dtype)
         A = zeros.at[self.rows, self.columns].set(self.entries)
         return GLV(r=self.r, A=A, species=self.species)
-
-    def _require_single(self, verb: str) -> None:
-        # Every verb on one parameter set starts here, so a new one cannot exhaust memory either.
-        super()._require_single(verb)
-        self._require_room(verb)
 
     def _require_room(self, verb: str) -> None:
         if verb in _MATRIX_FREE_VERBS:

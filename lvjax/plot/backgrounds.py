@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 
 from lvjax.analysis.long_run.basins import basins
 from lvjax.analysis.plane.frame import Frame, Points, grid
-from lvjax.models.model import Model
+from lvjax.models import Model
 from lvjax.plot.portrait import Legend
 
 _CELLS = 128

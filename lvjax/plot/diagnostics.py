@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 
 from lvjax.errors import InputError
 from lvjax.inference.design import series_names
-from lvjax.inference.profile import Profile
 from lvjax.inference.result import Fit
+from lvjax.inference.uncertainty.profile import Profile
 from lvjax.plot.style import (
     MAX_NAMED_SPECIES,
     add_caption,

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from lvjax.errors import InputError
-from lvjax.inference.bands import Bands, bands
 from lvjax.inference.result import Fit
+from lvjax.inference.uncertainty.bands import Bands, bands
 from lvjax.plot.log_axis import show_exponents_as_values
 from lvjax.plot.scales import chosen_columns, scale_hint
 from lvjax.plot.style import (

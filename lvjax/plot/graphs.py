@@ -13,7 +13,7 @@ from lvjax.analysis.plane.frame import velocities
 from lvjax.analysis.units import glv_coefficients
 from lvjax.errors import InputError
 from lvjax.integrate.options import check_state
-from lvjax.models.model import Model
+from lvjax.models import Model
 from lvjax.plot.portrait import portrait_axes, require_portrait
 from lvjax.plot.style import add_legend, line_style
 

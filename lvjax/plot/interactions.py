@@ -9,8 +9,8 @@ from matplotlib.colors import CenteredNorm
 
 from lvjax.errors import InputError
 from lvjax.inference.result import Fit
-from lvjax.models.glv import DrivenGLV
-from lvjax.models.model import Model, require_autonomous
+from lvjax.models import Model, require_autonomous
+from lvjax.models.driven import DrivenGLV
 from lvjax.plot.style import add_caption, prepare_axes
 
 _MAX_LABELS = 60

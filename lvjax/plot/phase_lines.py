@@ -5,10 +5,10 @@ import itertools
 import numpy as np
 from matplotlib.axes import Axes
 
-from lvjax.analysis.equilibria import equilibria
+from lvjax.analysis.equilibria.find import equilibria
 from lvjax.analysis.plane.frame import velocities
 from lvjax.analysis.plane.limits import frame_of_equilibria
-from lvjax.models.model import Model
+from lvjax.models import Model
 from lvjax.plot.portrait import (
     CONTINUUM,
     arrowhead,

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from lvjax.analysis import equilibria as finder
-from lvjax.analysis.equilibrium import Equilibrium
+from lvjax.analysis.equilibria import find as finder
+from lvjax.analysis.equilibria.equilibrium import Equilibrium
 from lvjax.analysis.plane import nullclines as zero_sets
 from lvjax.analysis.plane import orbits as chosen
 from lvjax.analysis.plane.frame import Curve, Frame, grid, runs
 from lvjax.analysis.plane.survey import survey
 from lvjax.analysis.plane.tracing import trace
 from lvjax.errors import InputError
-from lvjax.models.model import Model
+from lvjax.models import Model
 from lvjax.plot.backgrounds import draw_basins, draw_level_sets
 from lvjax.plot.portrait import (
     CONTINUUM,

@@ -8,12 +8,12 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch
 
-from lvjax.analysis.equilibrium import Equilibrium
+from lvjax.analysis.equilibria.equilibrium import Equilibrium
 from lvjax.analysis.plane.frame import Curve, Frame, lengths, runs
 from lvjax.errors import InputError
 from lvjax.integrate.options import check_state
+from lvjax.models import Model, require_model, require_single, structure_of
 from lvjax.models.arrays import without_tracers
-from lvjax.models.model import Model, require_model
 from lvjax.plot.style import prepare_axes
 
 Legend = dict[str, Any]
@@ -39,17 +39,17 @@ _RIGHT_PLOT = {1: "plot.phase_line", 2: "plot.phase_plane", 3: "plot.phase_space
 def require_portrait(model: Model, count: int | None, verb: str) -> Model:
     """The model's plain values, if it is autonomous and has `count` species."""
     require_model(model, verb)
-    model._require_single(verb)
+    require_single(model, verb)
     if not model.autonomous:
         frozen = ", or draw model.at(t)" if hasattr(model, "at") else ""
         raise InputError(
             f"{verb} needs an autonomous model, but these equations depend on t. Simulate it and "
             f"use plot.trajectory{frozen}."
         )
-    if model._complications:
+    if complications := structure_of(model).complications:
         raise InputError(
             f"{verb} needs smooth ordinary differential equations, but this model has "
-            f"{' and '.join(model._complications)}. Simulate it and use plot.trajectory."
+            f"{' and '.join(complications)}. Simulate it and use plot.trajectory."
         )
     if count not in (None, has := len(model.species)):
         right = _RIGHT_PLOT.get(has, "plot.interaction_graph or plot.trajectory")

@@ -8,9 +8,7 @@ from matplotlib.axes import Axes
 
 from lvjax.errors import InputError, unknown_name
 from lvjax.integrate.options import check_times
-from lvjax.models.model import Model, require_model
-from lvjax.models.scenario.coefficients import Coefficient
-from lvjax.models.scenario.scenario import as_scenario
+from lvjax.models import Coefficient, Model, require_model, require_single, structure_of
 from lvjax.plot.style import MAX_NAMED_SPECIES, add_caption, add_legend, line_style, prepare_axes
 
 _POINTS = 4001
@@ -29,8 +27,8 @@ def coefficients(
         ax: Where to draw; by default on a new figure.
     """
     require_model(model, "plot.coefficients")
-    model._require_single("plot.coefficients")
-    varying = as_scenario(model).coefficients
+    require_single(model, "plot.coefficients")
+    varying = structure_of(model).coefficients
     if not varying:
         raise InputError("plot.coefficients needs a parameter that is a function of time.")
     chosen = [parameters] if isinstance(parameters, str) else list(parameters or varying)
@@ -60,12 +58,12 @@ def coefficients(
 
 
 def _beside_breaks(coefficient: Coefficient, start: float, end: float) -> np.ndarray:
-    if coefficient._smooth:
+    if coefficient.is_smooth:
         return np.zeros(0)
-    breaks = np.ravel(np.asarray(coefficient._breaks(), float))
-    if coefficient._period is not None:
-        period = float(coefficient._period)
+    breaks = np.ravel(np.asarray(coefficient.break_times(), float))
+    if coefficient.repeat_period is not None:
+        period = float(coefficient.repeat_period)
         laps = np.arange(min((end - start) / period + 1, max(_MAX_BREAKS // len(breaks), 1)))
         breaks = np.ravel(start + (breaks - start) % period + period * laps[:, None])
-    margin = 16 * np.finfo(coefficient._breaks().dtype).eps * max(abs(start), abs(end))
+    margin = 16 * np.finfo(coefficient.break_times().dtype).eps * max(abs(start), abs(end))
     return np.concatenate([breaks - margin, breaks + margin]).clip(start, end)

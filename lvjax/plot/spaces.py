@@ -8,15 +8,15 @@ from matplotlib.patches import FancyArrowPatch
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d import proj3d
 
-from lvjax.analysis.equilibria import equilibria
-from lvjax.analysis.equilibrium import Equilibrium
+from lvjax.analysis.equilibria.equilibrium import Equilibrium
+from lvjax.analysis.equilibria.find import equilibria
 from lvjax.analysis.plane.frame import Curve, Frame, lengths, runs
 from lvjax.analysis.plane.limits import frame_of_equilibria, widened
 from lvjax.analysis.plane.space import boundary_connections, telling_starts
 from lvjax.analysis.plane.survey import bounded_orbits
 from lvjax.analysis.plane.tracing import trace
 from lvjax.errors import InputError
-from lvjax.models.model import Model
+from lvjax.models import Model
 from lvjax.plot.portrait import (
     PORTRAIT_SIZE,
     Legend,

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from lvjax.analysis.equilibria import equilibria
+from lvjax.analysis.equilibria.find import equilibria
 from lvjax.analysis.units import natural_units
-from lvjax.models.model import Model
+from lvjax.models import Model
 from lvjax.plot.portrait import legend_entries, mark_equilibria, portrait_axes, require_portrait
 from lvjax.plot.style import add_caption, add_legend, line_style
 

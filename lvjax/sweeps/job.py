@@ -20,9 +20,9 @@ from lvjax.integrate.options import check_scalar, check_state, check_times
 from lvjax.integrate.provisions import followers_given
 from lvjax.integrate.solution import Solution
 from lvjax.integrate.status import Code
+from lvjax.models import Model, member_counts, require_model, structure_of
 from lvjax.models.arrays import AnyArray, as_float_array, is_traced
 from lvjax.models.keys import single_key
-from lvjax.models.model import Model, require_model
 from lvjax.models.parameters import START, Address, parse_address
 from lvjax.sweeps.design import Design
 from lvjax.sweeps.fingerprint import calls_python, digest
@@ -94,7 +94,7 @@ class Job:
         require_model(model, "sweep")
         if is_traced((model, x0, ts, threshold, dict(options))):
             raise InputError("A sweep cannot run under jit, grad or vmap. Use ensemble there.")
-        for name in model._member_counts():
+        for name in member_counts(model):
             raise InputError(f"A sweep makes the members itself, but {name} has some.")
         options = _check_options(options)
         times, options["t0"] = check_times(ts, options.get("t0"))
@@ -257,5 +257,5 @@ def _check_corners(runs: _Runs, design: Design) -> None:
         # The index would count corners, which the user has never seen.
         cause = re.sub(r" at index [0-9, ]+", "", str(error))
         raise InputError(f"Some members would not be valid. {cause}") from None
-    if np.asarray(starts)[:, model._free_count :].any():
+    if np.asarray(starts)[:, structure_of(model).free_count :].any():
         raise followers_given(model)

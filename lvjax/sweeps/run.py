@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from lvjax.errors import InputError, whole_number
 from lvjax.integrate.options import MAX_SAVED_VALUES
-from lvjax.models.model import Model
+from lvjax.models import Model
 from lvjax.progress import Progress, reporting
 from lvjax.sweeps import capacity
 from lvjax.sweeps.design import MAX_MEMBERS, Design, Grid, Sample

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from lvjax.display import format_table, listing
 from lvjax.errors import ComputationError, check_level, unknown_name
 from lvjax.integrate.options import check_scalar, make_options
-from lvjax.models.model import Model
+from lvjax.models import Model
 from lvjax.progress import Progress
 from lvjax.sweeps.capacity import require_memory
 from lvjax.sweeps.design import Saltelli

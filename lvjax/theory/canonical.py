@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from lvjax.errors import InputError
-from lvjax.models.glv import GLV
-from lvjax.models.model import Model
+from lvjax.models import GLV, Model
 from lvjax.theory.classes import classes_of
 from lvjax.theory.community import abundances, community, difference, states
 from lvjax.theory.lyapunov import require

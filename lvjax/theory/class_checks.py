@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from lvjax.analysis.linear_faces import Matrix, Vector
+from lvjax.analysis.equilibria.linear_faces import Matrix, Vector
 from lvjax.theory.community import TOLERANCE, cancelled, difference
 from lvjax.theory.ties import log_ratio, tied_links, ties
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lvjax.models.model import Model
+from lvjax.models import Model
 from lvjax.theory import class_checks as checks
 from lvjax.theory.community import Community, community
 from lvjax.theory.dissipation import Dissipation, dissipation

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lvjax.analysis.linear_faces import Matrix, Vector
+from lvjax.analysis.equilibria.linear_faces import Matrix, Vector
 from lvjax.analysis.units import glv_coefficients
 from lvjax.errors import InputError
+from lvjax.models import Model, require_single
 from lvjax.models.arrays import is_traced
-from lvjax.models.model import Model
 
 # A sum counts as zero below this fraction of its terms' sizes, which no choice of units changes.
 TOLERANCE = 1e-10
@@ -49,7 +49,7 @@ def community(model: Model, verb: str, count: int | None = None) -> Community:
         )
     if is_traced(model):
         raise InputError(f"{verb} reasons about values, so it cannot run under jit, grad or vmap.")
-    model._require_single(verb)
+    require_single(model, verb)
     if count is not None and len(model.species) != count:
         raise InputError(f"{verb} applies to {count} species; the model has {len(model.species)}.")
     r, A = glv_coefficients(model)

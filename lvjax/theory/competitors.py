@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lvjax.errors import InputError
-from lvjax.models.model import Model
+from lvjax.models import Model
 from lvjax.theory.community import Community, community, difference
 from lvjax.theory.verdict import Outcome, Verdict, certified
 

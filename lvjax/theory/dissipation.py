@@ -12,7 +12,7 @@ import scipy.optimize
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from lvjax.analysis.linear_faces import Matrix, Vector
+from lvjax.analysis.equilibria.linear_faces import Matrix, Vector
 from lvjax.theory.class_checks import is_dissipative, loss_matrix, margin, not_dissipative
 from lvjax.theory.community import TOLERANCE, cancelled, difference
 from lvjax.theory.scaling_search import Search, search

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.linalg
 from scipy.special import xlogy
 
-from lvjax.analysis.linear_faces import Matrix, Vector
-from lvjax.models.model import Model
+from lvjax.analysis.equilibria.linear_faces import Matrix, Vector
+from lvjax.models import Model
 from lvjax.theory.community import (
     TOLERANCE,
     Community,

@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 import scipy.optimize
 
-from lvjax.analysis.linear_faces import Matrix, Vector, on_one_face
+from lvjax.analysis.equilibria.linear_faces import Matrix, Vector, on_one_face
 from lvjax.analysis.units import glv_units
-from lvjax.models.model import Model
+from lvjax.models import Model
 from lvjax.theory.community import Community, cancelled, community
 from lvjax.theory.verdict import Verdict
 

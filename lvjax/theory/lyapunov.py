@@ -7,9 +7,15 @@ import numpy as np
 import scipy.optimize
 from scipy.special import kl_div
 
-from lvjax.analysis.linear_faces import Matrix, Vector, on_every_face, on_one_face, uninvadable_face
+from lvjax.analysis.equilibria.linear_faces import (
+    Matrix,
+    Vector,
+    on_every_face,
+    on_one_face,
+    uninvadable_face,
+)
 from lvjax.errors import ComputationError, InputError
-from lvjax.models.model import Model
+from lvjax.models import Model
 from lvjax.theory.classes import classes_of
 from lvjax.theory.community import Community, abundances, cancelled, community
 from lvjax.theory.interior import interior_of, scaled_rates

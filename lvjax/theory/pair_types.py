@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lvjax.errors import InputError, unknown_name
-from lvjax.models.model import Model
+from lvjax.models import Model
 from lvjax.theory.community import Community, community
 
 # By the signs of the effects on the first species and on the second.

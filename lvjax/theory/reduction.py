@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lvjax.analysis.linear_faces import Matrix, Vector
-from lvjax.models.glv import GLV
-from lvjax.models.model import Model
+from lvjax.analysis.equilibria.linear_faces import Matrix, Vector
+from lvjax.models import GLV, Model
 from lvjax.theory.class_checks import loss_matrix
 from lvjax.theory.classes import classes_of
 from lvjax.theory.community import TOLERANCE, Community, cancelled, community, phrase

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.optimize
 import scipy.sparse
 
-from lvjax.analysis.linear_faces import Matrix, Vector
+from lvjax.analysis.equilibria.linear_faces import Matrix, Vector
 from lvjax.theory.class_checks import SMALL_CHANGE, dual_exceeds, loss_matrix
 from lvjax.theory.community import TOLERANCE
 from lvjax.theory.ties import ties

@@ -6,8 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from lvjax.analysis.linear_faces import Vector, on_every_face, on_one_face, uninvadable_face
-from lvjax.models.model import Model
+from lvjax.analysis.equilibria.linear_faces import (
+    Vector,
+    on_every_face,
+    on_one_face,
+    uninvadable_face,
+)
+from lvjax.models import Model
 from lvjax.theory.class_checks import is_dissipative
 from lvjax.theory.classes import classes_of
 from lvjax.theory.community import Community, community

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from lvjax.models.model import Model
+from lvjax.models import Model
 from lvjax.theory.classes import Classification, classes_of
 from lvjax.theory.community import TOLERANCE, community
 from lvjax.theory.competitors import may_leonard_of, zeeman_of

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from lvjax.analysis.linear_faces import Matrix, Vector
+from lvjax.analysis.equilibria.linear_faces import Matrix, Vector
 from lvjax.theory.community import TOLERANCE
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lvjax.models.model import Model
+from lvjax.models import Model
 from lvjax.theory.community import Community, cancelled, community, difference
 from lvjax.theory.verdict import Outcome, Verdict
 

@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 from seasons import SYSTEMS, TEXTS, rivals, wave
 
 import lvjax as lv
-from lvjax.analysis.forced.period import common_period
+from lvjax.analysis.cycles.period import common_period
 
 slow = pytest.mark.exhaustive
 TABLE = {

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import lvjax as lv
 from lvjax import priors
-from lvjax.inference import density as module
+from lvjax.inference.bayes import density as module
 
 FLAT = {"*": priors.Flat()}
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 import lvjax as lv
 from lvjax import priors
-from lvjax.inference.posterior import make_posterior
+from lvjax.inference.bayes.posterior import make_posterior
 
 pytest.importorskip("blackjax")
 

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from lvjax.models.scenario.waves import cosine, sine
+from lvjax.models.scenario.fourier import cosine, sine
 
 
 @pytest.mark.parametrize(("ours", "theirs"), [(sine, np.sin), (cosine, np.cos)])

@@ -9,6 +9,7 @@ from scipy.special import i0, j0
 from seasons import wave
 
 import lvjax as lv
+from lvjax.models import structure_of
 from lvjax.theory.seasonal.signals.intervals import RULES, Interval, power_rule
 
 
@@ -74,7 +75,7 @@ def test_quotients_of_coefficients_that_jump_together():
         ),
         lv.GLV(r=[1, 1], A=lambda t: jnp.array([[-2, jnp.sin(t)], [0, -1]]) * (2 + jnp.cos(t))),
     ],
-    ids=lambda model: model._family,
+    ids=lambda model: structure_of(model).family,
 )
 def test_every_family_is_read_as_its_own_rates(model):
     def rates(t):

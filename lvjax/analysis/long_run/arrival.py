@@ -11,11 +11,11 @@ import numpy as np
 import scipy.spatial
 from jaxtyping import Bool, Float
 
-from lvjax.analysis.cycle import Cycle
-from lvjax.analysis.equilibrium import Equilibrium, equilibrium_at
+from lvjax.analysis.cycles.cycle import Cycle
+from lvjax.analysis.equilibria.equilibrium import Equilibrium, equilibrium_at
+from lvjax.analysis.equilibria.root_search import find_roots
 from lvjax.analysis.long_run.stretch import is_nil
-from lvjax.analysis.root_search import find_roots
-from lvjax.models.model import Model
+from lvjax.models import Model
 
 NEAR = 1e-4
 """The distance from an equilibrium, in log abundance, that counts as being there."""

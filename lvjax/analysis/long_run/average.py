@@ -12,7 +12,7 @@ from lvjax.integrate.options import Mode, Options, check_state, make_options
 from lvjax.integrate.probe import probed_when_differentiated
 from lvjax.integrate.status import Code
 from lvjax.integrate.system import Coordinates, PerMember, System
-from lvjax.models.model import Model, require_ordinary
+from lvjax.models import Model, require_ordinary, require_single
 
 
 def time_average(
@@ -33,7 +33,7 @@ def time_average(
     `simulate`; a failed run that does not raise gives NaN.
     """
     require_ordinary(model, "time_average")
-    model._require_single("time_average")
+    require_single(model, "time_average")
     start, window = check_state(model, x0, "x0"), jnp.stack(check_window(t_end, transient))
     options = make_options(
         rtol=rtol, solver=diffrax.Tsit5(), max_dt=max_dt, max_steps=max_steps, mode=mode

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float, Int
 
-from lvjax.analysis.cycle import Cycle
-from lvjax.analysis.equilibrium import Equilibrium
+from lvjax.analysis.cycles.cycle import Cycle
+from lvjax.analysis.equilibria.equilibrium import Equilibrium
 from lvjax.display import format_table
 
 if TYPE_CHECKING:

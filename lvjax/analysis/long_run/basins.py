@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lvjax.analysis.cycle import Cycle
-from lvjax.analysis.equilibrium import Equilibrium
-from lvjax.analysis.find_cycle import MAX_CYCLE_SPECIES, find_cycle
+from lvjax.analysis.cycles.cycle import Cycle
+from lvjax.analysis.cycles.find import MAX_CYCLE_SPECIES, find_cycle
+from lvjax.analysis.equilibria.equilibrium import Equilibrium
 from lvjax.analysis.long_run.arrival import Tails, equilibrium_near, growth_within
 from lvjax.analysis.long_run.basin_map import UNDECIDED, Attractor, Basins, BlowUp
 from lvjax.analysis.long_run.stretch import falls_to_minus_infinity, floored_logs, goes_negative
@@ -21,8 +21,8 @@ from lvjax.integrate.ensemble import ensemble
 from lvjax.integrate.options import check_scalar, check_state, make_options
 from lvjax.integrate.solution import Solution
 from lvjax.integrate.status import Code
+from lvjax.models import Model, require_autonomous
 from lvjax.models.arrays import AnyArray, as_float_array, without_tracers
-from lvjax.models.model import Model, require_autonomous
 
 MAX_STARTS = 2**22
 

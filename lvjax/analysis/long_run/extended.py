@@ -12,8 +12,8 @@ from lvjax.integrate.block import BlockRun, Schedule, integrate_block
 from lvjax.integrate.options import Options, check_scalar
 from lvjax.integrate.status import Code, Status
 from lvjax.integrate.system import Coordinates, PerMember, System
+from lvjax.models import Model
 from lvjax.models.arrays import concrete
-from lvjax.models.model import Model
 
 
 class Extended(eqx.Module):

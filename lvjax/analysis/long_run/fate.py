@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lvjax.analysis.cycle import Cycle
-from lvjax.analysis.equilibrium import Equilibrium
-from lvjax.analysis.find_cycle import MAX_CYCLE_SPECIES, find_cycle
+from lvjax.analysis.cycles.cycle import Cycle
+from lvjax.analysis.cycles.find import MAX_CYCLE_SPECIES, find_cycle
+from lvjax.analysis.equilibria.equilibrium import Equilibrium
 from lvjax.analysis.long_run.arrival import Tails, equilibrium_near, growth_within
 from lvjax.analysis.long_run.basin_map import location
 from lvjax.analysis.long_run.heteroclinic import Itinerary
@@ -20,8 +20,8 @@ from lvjax.analysis.long_run.verdict import Fate, Kind
 from lvjax.analysis.units import natural_units
 from lvjax.integrate.options import check_scalar, check_state, make_options
 from lvjax.integrate.status import Code
+from lvjax.models import Model, require_autonomous
 from lvjax.models.arrays import without_tracers
-from lvjax.models.model import Model, require_autonomous
 
 # In the model's time scales: the first stretch, the least time for chaos, and the default end.
 _FIRST, _CHAOS, _LAST = 50, 20_000, 102_400

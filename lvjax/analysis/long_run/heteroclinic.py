@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lvjax.analysis.equilibrium import Equilibrium
+from lvjax.analysis.equilibria.equilibrium import Equilibrium
 from lvjax.analysis.long_run.arrival import equilibrium_near
 from lvjax.analysis.long_run.stretch import Stretch, is_nil
-from lvjax.models.model import Model
+from lvjax.models import Model
 
 # Only the latest rests matter, and each new one may cost a root search.
 _MOST_RESTS = 200

@@ -29,8 +29,8 @@ from lvjax.integrate.system import (
     smallest_step,
     with_trace_of_absent,
 )
+from lvjax.models import Model, checked_rates, require_ordinary, require_single
 from lvjax.models.arrays import as_float_array
-from lvjax.models.model import Model, require_ordinary
 
 MAX_TANGENT_VALUES = 2**22
 
@@ -74,7 +74,7 @@ def lyapunov_exponents(
     The other options are those of `simulate`; a failed run that does not raise gives NaN.
     """
     require_ordinary(model, "lyapunov_exponents")
-    model._require_single("lyapunov_exponents")
+    require_single(model, "lyapunov_exponents")
     start, (begin, end) = check_state(model, x0, "x0"), check_window(t_end, transient)
     species = len(model.species)
     most = min(species, MAX_TANGENT_VALUES // species)
@@ -127,7 +127,7 @@ class _Linearised(Extended):
         changes = jnp.where(absent, 0, jnp.exp(self.units(w)))[:, None] * tangents
 
         def along(method: str, x: Array) -> Array:
-            linear = jax.linearize(lambda x: model._checked_rates(method, t, x), x)[1]
+            linear = jax.linearize(lambda x: checked_rates(model, method, t, x), x)[1]
             return jax.vmap(linear, 1, 1)(changes)
 
         rates = jnp.zeros_like(tangents)

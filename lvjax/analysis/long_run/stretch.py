@@ -13,8 +13,8 @@ from lvjax.integrate.options import Options
 from lvjax.integrate.runs import saved_values
 from lvjax.integrate.status import Code
 from lvjax.integrate.system import System
+from lvjax.models import Model
 from lvjax.models.arrays import AnyArray
-from lvjax.models.model import Model
 
 SAMPLES = 1024
 _SHORT_OF_FAILURE = 1 - 1e-4

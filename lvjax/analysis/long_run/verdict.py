@@ -4,8 +4,8 @@ import dataclasses
 import textwrap
 from typing import TYPE_CHECKING, Literal
 
-from lvjax.analysis.cycle import Cycle
-from lvjax.analysis.equilibrium import Equilibrium
+from lvjax.analysis.cycles.cycle import Cycle
+from lvjax.analysis.equilibria.equilibrium import Equilibrium
 from lvjax.analysis.long_run.basin_map import location
 from lvjax.analysis.long_run.heteroclinic import Visit
 from lvjax.display import format_table, listing

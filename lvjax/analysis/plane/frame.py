@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from lvjax.analysis.jacobian import field
-from lvjax.models.model import Model
+from lvjax.models import Model
 
 Points = Float[np.ndarray, "*points species"]
 Curve = Float[np.ndarray, "points species"]

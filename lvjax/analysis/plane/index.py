@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from lvjax.analysis.cycle import Cycle
+from lvjax.analysis.cycles.cycle import Cycle
 from lvjax.analysis.jacobian import field, state_jacobian
 from lvjax.analysis.plane.frame import Curve, in_batches, lengths
 from lvjax.errors import ComputationError, InputError
+from lvjax.models import Model, require_autonomous
 from lvjax.models.arrays import as_float_array, without_tracers
-from lvjax.models.model import Model, require_autonomous
 
 MAX_VERTICES = 50_000
 _MAX_SAMPLES = 1_000_000

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lvjax.analysis.equilibrium import Equilibrium
+from lvjax.analysis.equilibria.equilibrium import Equilibrium
 from lvjax.analysis.plane.frame import Curve, Frame, velocities
 from lvjax.analysis.plane.nullclines import nullclines
 from lvjax.analysis.units import natural_units
-from lvjax.models.model import Model
+from lvjax.models import Model
 
 _MARGIN = 1.12
 _FAR = 4.0

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 
-from lvjax.analysis.equilibrium import Equilibrium
+from lvjax.analysis.equilibria.equilibrium import Equilibrium
 from lvjax.analysis.plane.frame import Curve, Frame, velocities
 from lvjax.analysis.plane.tracing import stretches
-from lvjax.models.model import Model
+from lvjax.models import Model
 
 _RADII = 36
 _FARTHEST = 100.0

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lvjax.analysis.plane.frame import Curve, Frame, grid, runs, velocities
-from lvjax.models.model import Model
+from lvjax.models import Model
 
 # Closer together near zero, where a small half-saturation constant bends the curves. The axis
 # itself is left out: a rate that vanishes on it has no sign there.

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
-from lvjax.analysis.equilibrium import Equilibrium
+from lvjax.analysis.equilibria.equilibrium import Equilibrium
 from lvjax.analysis.plane.frame import Curve, Frame, grid, lengths
 from lvjax.analysis.plane.tracing import SPACING, trace
-from lvjax.models.model import Model
+from lvjax.models import Model
 
 _MOST_ORBITS = 12
 _WIDEST_GAP = 0.13

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.stats import qmc
 
-from lvjax.analysis.equilibrium import Equilibrium
+from lvjax.analysis.equilibria.equilibrium import Equilibrium
 from lvjax.analysis.plane.frame import Curve, Frame
 from lvjax.analysis.plane.tracing import trace
-from lvjax.models.model import Model
+from lvjax.models import Model
 
 
 def telling_starts(points: Sequence[Equilibrium], frame: Frame) -> Curve:

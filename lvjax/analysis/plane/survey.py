@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lvjax.analysis.equilibrium import Equilibrium
+from lvjax.analysis.equilibria.equilibrium import Equilibrium
 from lvjax.analysis.plane.frame import Curve, Frame
 from lvjax.analysis.plane.limits import logarithmic, plane_frame, widened
 from lvjax.analysis.plane.loops import Loop, closed_orbits, limit_cycles
 from lvjax.analysis.plane.orbits import separatrices
 from lvjax.analysis.plane.tracing import trace
-from lvjax.models.model import Model
+from lvjax.models import Model
 
 _REACH = 200.0
 """An orbit that goes this many frames away is taken to have left for good."""

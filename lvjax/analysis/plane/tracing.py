@@ -19,8 +19,8 @@ from lvjax.analysis.hermite import hermite
 from lvjax.analysis.plane.frame import Curve, Frame, lengths
 from lvjax.integrate.options import Options, make_options
 from lvjax.integrate.system import System, next_step
+from lvjax.models import Model
 from lvjax.models.arrays import AnyArray
-from lvjax.models.model import Model
 
 SPACING = 0.003
 """The distance between the points of a curve, as a share of the frame."""

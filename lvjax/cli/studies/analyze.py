@@ -20,10 +20,10 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-    from lvjax.analysis.equilibria import Equilibria
-    from lvjax.analysis.equilibrium import Equilibrium
+    from lvjax.analysis.equilibria.equilibrium import Equilibrium
+    from lvjax.analysis.equilibria.find import Equilibria
     from lvjax.analysis.long_run.verdict import Fate
-    from lvjax.models.model import Model
+    from lvjax.models import Model
 
 MAX_STARTS = 100
 
@@ -55,7 +55,7 @@ class AnalyzeStudy(Study):
 
     def run(self, base: Path, progress: Progress) -> Report:
         import lvjax as lv
-        from lvjax.models.model import require_autonomous
+        from lvjax.models import require_autonomous
 
         files = Files(base)
         table, model = self.analyze, self.model.build(files)
@@ -97,7 +97,7 @@ class AnalyzeStudy(Study):
 def _analyze_forced(
     model: "Model", table: AnalyzeTable, files: Files, progress: Progress
 ) -> Report:
-    from lvjax.analysis.forced.find import require_only_forcing
+    from lvjax.analysis.cycles.forced_find import require_only_forcing
 
     require_only_forcing(model, "The analyze study")
     for key in _FIGURE_OPTIONS:

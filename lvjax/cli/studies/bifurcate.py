@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from lvjax.bifurcation.follow import BifurcationCurve
     from lvjax.bifurcation.point import Point
     from lvjax.bifurcation.results import Branch, CycleBranch, Diagram
-    from lvjax.models.model import Model
+    from lvjax.models import Model
 
 _EARLY_ENDS = ("no convergence", "too many points")
 
@@ -65,7 +65,7 @@ class BifurcateStudy(Study):
 
     def run(self, base: Path, progress: Progress) -> Report:
         import lvjax as lv
-        from lvjax.models.model import require_autonomous
+        from lvjax.models import require_autonomous
 
         table, model = self.bifurcate, self.model.build(Files(base))
         require_autonomous(model, "The bifurcate study")

@@ -13,8 +13,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-    from lvjax.analysis.cycle import Cycle
-    from lvjax.models.model import Model
+    from lvjax.analysis.cycles.cycle import Cycle
+    from lvjax.models import Model
 
 _MAX_FIGURES = 12
 _FACTS = (

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from lvjax.bifurcation.early_warnings import EarlyWarnings
     from lvjax.bifurcation.hysteresis import Hysteresis, Leg
     from lvjax.bifurcation.results import Diagram
-    from lvjax.models.model import Model
+    from lvjax.models import Model
 
 _PANELS = 6
 
@@ -99,7 +99,7 @@ class HysteresisStudy(Study):
 def _diagram(model: "Model", table: HysteresisTable, progress: Progress) -> "Diagram":
     import lvjax as lv
     from lvjax.bifurcation.hysteresis import undisturbed
-    from lvjax.models.model import require_autonomous
+    from lvjax.models import require_autonomous
 
     calm = undisturbed(model, table.parameter)
     require_autonomous(calm, "hysteresis.diagram")

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from lvjax.integrate.solution import Solution
-    from lvjax.models.model import Model
+    from lvjax.models import Model
 
 MAX_VALUES = 5_000_000
 """Members x times x species. Past this, text files are the wrong form for a result."""
@@ -52,12 +52,13 @@ class SimulateStudy(Study):
 
     def run(self, base: Path, progress: Progress) -> Report:
         import lvjax as lv
+        from lvjax.models import member_counts
 
         files = Files(base)
         table, model = self.simulate, self.model.build(files)
         times = expand(table.times)
         grid = {name: expand(values) for name, values in (table.grid or {}).items()}
-        drawn = max(model._member_counts().values(), default=0)
+        drawn = max(member_counts(model).values(), default=0)
         members = math.prod(map(len, grid.values())) * max(drawn, table.members or 1)
         check_size(members, len(times), len(model.species))
         x0, options = table.start(model, "simulate"), table.arguments(model, "simulate")
@@ -126,6 +127,7 @@ def check_size(members: int, times: int, species: int) -> None:
 def check_functions(model: "Model", start: float, end: float) -> list[str]:
     """Refuse a formula that leaves its parameter's range, and warn of records that fall short."""
     import lvjax as lv
+    from lvjax.models import structure_of
     from lvjax.models.parameters import check_values
 
     if not isinstance(model, lv.Scenario):
@@ -133,11 +135,13 @@ def check_functions(model: "Model", start: float, end: float) -> list[str]:
     cautions = []
     for address, function in model.coefficients.items():
         if isinstance(function, lv.TimeFunction):
-            constraint = model._base.parameter_specs[address.partition("[")[0]].constraint
+            constraint = (
+                structure_of(model).base.parameter_specs[address.partition("[")[0]].constraint
+            )
             values = np.asarray(function(np.linspace(start, end, 1025)))
             for extreme in values.min(), values.max():
                 check_values(f"From t = {start:g} to {end:g}, {address}", extreme, constraint)
-        elif isinstance(function, lv.Interpolated) and function._period is None:
+        elif isinstance(function, lv.Interpolated) and function.repeat_period is None:
             first, last = np.asarray(function.times)[[0, -1]]
             if start < first or (end > last and (function.method != "step" or start > last)):
                 cautions.append(

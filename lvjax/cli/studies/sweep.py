@@ -29,7 +29,7 @@ from lvjax.errors import InputError
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from lvjax.models.model import Model
+    from lvjax.models import Model
     from lvjax.sweeps.result import Sweep
     from lvjax.sweeps.sobol import SobolIndices
 
@@ -84,8 +84,10 @@ class SweepTable(RunTable):
 
     def arguments(self, model: "Model", place: str) -> dict[str, Any]:
         """The keywords of the library's call. One seed serves both the sample and the noise."""
+        from lvjax.models import structure_of
+
         drawn = self.ranges is not None
-        unseeded = drawn and "noise" not in model._complications
+        unseeded = drawn and not structure_of(model).noisy
         keywords = RunTable.arguments(
             self.model_copy(update={"seed": None}) if unseeded else self, model, place
         )

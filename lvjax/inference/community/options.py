@@ -9,8 +9,8 @@ import numpy as np
 
 from lvjax.errors import InputError, unknown_name
 from lvjax.inference.settings import Settings
-from lvjax.models.glv import GLV, DrivenGLV
-from lvjax.models.model import Model
+from lvjax.models import GLV, Model
+from lvjax.models.driven import DrivenGLV
 
 KINDS = ("ridge", "lasso")
 DIFFERENCES = ("trapezoid", "forward")

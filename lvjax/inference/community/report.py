@@ -28,7 +28,7 @@ from lvjax.inference.result import Fit
 from lvjax.inference.settings import Settings
 from lvjax.inference.unknowns import value_limits
 from lvjax.integrate.status import Code, Status
-from lvjax.models.model import Model
+from lvjax.models import Model
 
 
 class Findings(NamedTuple):

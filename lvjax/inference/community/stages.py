@@ -19,7 +19,7 @@ from lvjax.inference.design import Design, make_design, series_names
 from lvjax.inference.result import Fit
 from lvjax.inference.settings import Settings
 from lvjax.inference.unknowns import value_limits
-from lvjax.models.model import Model
+from lvjax.models import Model
 from lvjax.models.parameters import START
 from lvjax.progress import Progress
 

@@ -16,7 +16,7 @@ from lvjax.integrate.piecewise.member import Member, Standing
 from lvjax.integrate.piecewise.past import SMOOTH, STATE_JUMPS
 from lvjax.integrate.status import Code
 from lvjax.integrate.system import System
-from lvjax.models.scenario.scenario import as_scenario
+from lvjax.models import is_admissible, start_from_history, structure_of
 
 # Members lie last, where their arithmetic vectorises, except in the past, which is searched.
 _AXES = Standing(*[-1] * (len(Standing._fields) - 1), past=0)  # type: ignore[arg-type,misc]
@@ -75,7 +75,7 @@ def integrate_piecewise(
         reverse=options.mode == "reverse",
     )
     ys, scales = jnp.split(jnp.moveaxis(saved, 0, -1), [count], axis=1)
-    free = system.model._free_count
+    free = structure_of(system.model).free_count
     if free < count:
         # Within one delay of their last, juveniles may be off from zero by the solver's error.
         ys = jnp.concatenate([ys[:, :free], jnp.where(ys[:, free:] < 0, 0, ys[:, free:])], axis=1)
@@ -92,9 +92,9 @@ def integrate_piecewise(
 
 def _species_can_vanish(system: System) -> bool:
     """Whether a species can become absent, or present, on the way."""
-    model = as_scenario(system.model)
-    kinds = set() if model._noise is None else set(model._noise.parameters)
-    return bool(model._interventions or model._extinction is not None or kinds - {"environmental"})
+    has = structure_of(system.model)
+    kinds = set() if has.noise is None else set(has.noise.parameters)
+    return bool(has.interventions or has.extinction is not None or kinds - {"environmental"})
 
 
 def _scales_change(system: System) -> bool:
@@ -105,12 +105,12 @@ def _completed_start(member: Member) -> tuple[Array, Array, Array]:
     """The start, with the species that follow from the history and an empty tally for each, and
     whether the member is valid."""
     system, model = member.system, member.model
-    valid, free = system.valid & jnp.all(model._lags() >= 0), model._free_count
-    for part in model._parts().values():
-        valid &= part._admissible()
+    valid, free = system.valid & is_admissible(model), structure_of(model).free_count
     if free == len(system.w0):
         return system.w0, system.scale, valid
-    x0 = model._completed(system.abundance(system.w0), system.t0, member.history, member.panels)
+    x0 = start_from_history(
+        model, system.abundance(system.w0), system.t0, member.history, member.panels
+    )
     valid &= jnp.all(x0 >= 0)
     followers = jnp.where(valid, x0[free:], 0) / system.scale[free:]
     w0 = jnp.concatenate([system.w0[:free], followers, jnp.zeros_like(followers)])

@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from lvjax.integrate.system import System, by_kind
+from lvjax.models import structure_of
 from lvjax.models.scenario.interventions import Effect
 
 Vector = Float[Array, " state"]
@@ -43,7 +44,7 @@ def is_absent(system: System, w: Vector) -> Mask:
 
 def for_every_row(levels: Array, system: System) -> Vector:
     """One level for each free species, and zero for the rows that follow from them."""
-    free = system.model._free_count
+    free = structure_of(system.model).free_count
     return jnp.pad(jnp.broadcast_to(levels, free), (0, len(system.scale) - free))
 
 

@@ -38,8 +38,8 @@ from lvjax.integrate.piecewise.moment import Moment
 from lvjax.integrate.piecewise.past import RATE_JUMPS, SMOOTH, STATE_JUMPS, Index, Lags, Past
 from lvjax.integrate.system import System, accepts, next_step, smallest_step
 from lvjax.integrate.terms import terms_for
+from lvjax.models import Model, delays_of, structure_of, timetable_of
 from lvjax.models.quadrature import Panels
-from lvjax.models.scenario.scenario import Scenario, as_scenario
 
 _HISTORY_PARTS = 32
 _STEPS_IN_A_PANEL = 4
@@ -82,8 +82,8 @@ class Member(NamedTuple):
     key: UInt32[Array, " 2"] | None
 
     @property
-    def model(self) -> Scenario:
-        return as_scenario(self.system.model)
+    def model(self) -> Model:
+        return self.system.model
 
     @property
     def resolution(self) -> Scalar:
@@ -104,7 +104,7 @@ class Member(NamedTuple):
     def history(self, t: Scalar) -> Float[Array, " free"]:
         """The abundances at a time before the start."""
         if self.options.history is None:
-            return self.system.abundance(self.system.w0)[: self.model._free_count]
+            return self.system.abundance(self.system.w0)[: structure_of(self.model).free_count]
         # A history that jumps at the start is read just before.
         before = lax.stop_gradient(jnp.minimum(t, self.system.t0 - self.resolution))
         return self.options.history(before + (t - lax.stop_gradient(t)))
@@ -113,12 +113,19 @@ class Member(NamedTuple):
         system, model, options = self.system, self.model, self.options
         zero, none, rows = jnp.zeros_like(system.t0), jnp.zeros((), jnp.int32), len(system.w0)
         past = None
-        if model._lagged:
-            degree = path_degree(options) if model._noise is None else noise.PATH_DEGREE
+        if structure_of(model).delayed:
+            degree = (
+                path_degree(options) if structure_of(model).noise is None else noise.PATH_DEGREE
+            )
             level = RATE_JUMPS if options.history is None else STATE_JUMPS
             width = (degree + 1) * (1 + system.probed)
-            past = Past.empty(options.history_steps, len(model._lagged), width, level)
-        missed = [jnp.sum(i.times < system.t0 - self.resolution) for i in model._interventions]
+            past = Past.empty(
+                options.history_steps, len(structure_of(model).delayed_species), width, level
+            )
+        missed = [
+            jnp.sum(i.times < system.t0 - self.resolution)
+            for i in structure_of(model).interventions
+        ]
         now = Standing(
             s=zero,
             y=system.y0,
@@ -128,8 +135,8 @@ class Member(NamedTuple):
             slot=none,
             steps=none,
             draws=none,
-            after=system.t0 - model._timetable().shifts(),
-            recalled=system.t0 - model._lags() if self.next_break else jnp.zeros(0),
+            after=system.t0 - timetable_of(model).shifts(),
+            recalled=system.t0 - delays_of(model) if self.next_break else jnp.zeros(0),
             turns=jnp.array(missed, jnp.int32),
             renewals=jnp.zeros(rows - len(model.species), jnp.int32),
             extinct=jnp.where(is_absent(system, system.w0), zero, jnp.inf),
@@ -141,7 +148,7 @@ class Member(NamedTuple):
 
     def moment(self, now: Standing) -> Moment:
         """The equations until the next break, with the past as it is read at the present."""
-        system, upcoming = self.system, self.model._timetable().next_breaks(now.after)
+        system, upcoming = self.system, timetable_of(self.model).next_breaks(now.after)
         return Moment(
             model=self.model,
             t0=system.t0,
@@ -158,7 +165,7 @@ class Member(NamedTuple):
         """Whether the steps within the longest delay fill the past, or its seasons the panels."""
         if now.past is None:
             return jnp.array(False)
-        delay, history = self.model._lags().max(), self.options.history
+        delay, history = delays_of(self.model).max(), self.options.history
         full = now.past.is_full(now.s - delay)
         if len(now.renewals):
             unlimited = dataclasses.replace(self.options, max_dt=jnp.array(jnp.inf))
@@ -179,8 +186,8 @@ class Member(NamedTuple):
         target = jnp.where(saving, saved_time, break_time)
 
         longest = now.dt
-        if model._lagged:
-            lags = lax.stop_gradient(model._lags())
+        if structure_of(model).delayed:
+            lags = lax.stop_gradient(delays_of(model))
             longest = jnp.minimum(longest, 0.9999 * jnp.where(lags > 0, lags, jnp.inf).min())
             if options.history is not None and options.history.varies and options.dt is None:
                 # The state may be at rest, and a step over a whole delay would miss much of it.
@@ -201,15 +208,15 @@ class Member(NamedTuple):
 
         moves = keep & (size > 4 * smallest_step(lax.stop_gradient(now.s)))
         lost = None
-        if model._extinction is not None:
+        if structure_of(model).extinction is not None:
             fraction, lost = self._losses(now, moment, step, moves)
-            cut = lost.any() & (model._noise is None)
+            cut = lost.any() & (structure_of(model).noise is None)
             step = step._replace(y=jnp.where(cut, along(step.path, fraction), step.y))
             end, landed = jnp.where(cut, now.s + fraction * h, end), landed & ~cut
             moves &= ~cut | (fraction > 0)
         past = now.past
         if past is not None:
-            order = 1 if model._noise is not None else solver_order(options)
+            order = 1 if structure_of(model).noise is not None else solver_order(options)
             past = past.storing(model, now.s, h, step._replace(scale=now.scale), moves, order)
         now = now._replace(
             s=jnp.where(keep, end, now.s),
@@ -254,9 +261,11 @@ class Member(NamedTuple):
                 window = self._window(now.recalled, self._history_breaks(now))
                 times += lax.stop_gradient(jnp.clip(times, *window) - times)
             values = jax.vmap(self.history)(times)
-            return jnp.stack([values[term, row] for term, row in enumerate(model._lagged)])
+            return jnp.stack(
+                [values[term, row] for term, row in enumerate(structure_of(model).delayed_species)]
+            )
 
-        return now.past.read(model, s - model._lags(), history, layers)
+        return now.past.read(model, s - delays_of(model), history, layers)
 
     def _window(self, after: Array, upcoming: Array) -> Float[Array, "2 clocks"]:
         """Times just inside two breaks, whatever the rounding."""
@@ -274,11 +283,11 @@ class Member(NamedTuple):
     def _next_breaks(self, now: Standing) -> tuple[Array, ...]:
         """The elapsed time of the next break of each kind, in the order of `_pass`."""
         model, t0 = self.model, self.system.t0
-        timetable, lags = model._timetable(), model._lags()
+        timetable, lags = timetable_of(model), delays_of(model)
         ages = lags[: len(now.renewals)]
         due = [
             jnp.atleast_1d(intervention.times).at[turn].get(mode="fill", fill_value=jnp.inf)
-            for intervention, turn in zip(model._interventions, now.turns, strict=True)
+            for intervention, turn in zip(structure_of(model).interventions, now.turns, strict=True)
         ]
         return (
             timetable.next_breaks(now.after) - t0 + timetable.shifts(),
@@ -300,7 +309,7 @@ class Member(NamedTuple):
         """Pass the one break, if any, that is set in the masks."""
         model = self.model
         now = now._replace(
-            after=jnp.where(clocks, model._timetable().next_breaks(now.after), now.after),
+            after=jnp.where(clocks, timetable_of(model).next_breaks(now.after), now.after),
             recalled=jnp.where(recalls, self._history_breaks(now), now.recalled),
         )
         if now.past is not None:
@@ -310,9 +319,9 @@ class Member(NamedTuple):
             now = now._replace(
                 y=_renewed(now.y, followers, len(now.scale)), renewals=now.renewals + followers
             )
-        for k, intervention in enumerate(model._interventions):
-            where = acts[k] & mask_of(model._plan.targets[k], len(now.scale))
-            effect = intervention._effect(now.turns[k])
+        for k, intervention in enumerate(structure_of(model).interventions):
+            where = acts[k] & mask_of(structure_of(model).targets[k], len(now.scale))
+            effect = intervention.effect(now.turns[k])
             now = self._jumped(
                 now, *intervene(self._system_at(now), self._state(now), effect, where), acts[k]
             )
@@ -323,11 +332,15 @@ class Member(NamedTuple):
         self, now: Standing, moment: Moment, step: Step, moves: Array
     ) -> tuple[Scalar, Array]:
         """How far into the step species fall below their thresholds, and which."""
-        assert self.model._extinction is not None
-        thresholds, rows = for_every_row(self.model._extinction.threshold, moment), len(now.scale)
+        extinction = structure_of(self.model).extinction
+        assert extinction is not None
+        thresholds, rows = (
+            for_every_row(extinction.threshold, moment),
+            len(now.scale),
+        )
         watched = moves & (thresholds > 0) & ~now.gone & (step.scale > 0)
         limits = moment.coordinates(jnp.where(thresholds > 0, thresholds, 1))
-        if self.model._noise is not None:
+        if structure_of(self.model).noise is not None:
             return jnp.ones_like(now.s), watched & (jnp.minimum(now.y, step.y) < limits)
         margins = jnp.concatenate([step.path[:1, :rows] - limits, step.path[1:, :rows]])
         return first_crossing(jnp.where(watched, margins, 1), watched)

@@ -19,7 +19,7 @@ from lvjax.integrate.system import (
     generic_direction,
     with_trace_of_absent,
 )
-from lvjax.models.scenario.scenario import Scenario
+from lvjax.models import delays_of, rates_given_past, structure_of, timetable_of
 from lvjax.models.scenario.timetable import Windows
 
 
@@ -32,7 +32,6 @@ class Moment(System):
         gone: The species that fell below their threshold.
     """
 
-    model: Scenario
     past: Float[Array, "layers terms"]
     windows: Windows
     gone: Bool[Array, " state"]
@@ -53,7 +52,11 @@ class Moment(System):
 
     def tolerance(self, y0: Coordinates, y1: Coordinates, options: Options) -> Coordinates:
         allowed = super().tolerance(y0, y1, options)
-        free, count, rows = self.model._free_count, len(self.model.species), len(self.w0)
+        free, count, rows = (
+            structure_of(self.model).free_count,
+            len(self.model.species),
+            len(self.w0),
+        )
         if rows == count:
             return allowed
         # A tally starts from nothing, but need be no more accurate than what it will replace.
@@ -62,13 +65,13 @@ class Moment(System):
 
     def _state_rates(self, s: PerMember, w: Coordinates) -> Coordinates:
         model, t, x = self.model, self.t0 + s, self.abundance(w)
-        timetable, past = model._timetable(self.windows), self.past[0]
+        timetable, past = timetable_of(model, self.windows), self.past[0]
 
         def rates(method: str, x: Coordinates, past: Array) -> Coordinates:
-            return model._rates_given_past(method, t, x, past, timetable)
+            return rates_given_past(model, method, t, x, past, timetable)
 
-        if model._lagged:
-            rows, lags = np.array(model._lagged), model._lags()
+        if structure_of(model).delayed:
+            rows, lags = np.array(structure_of(model).delayed_species), delays_of(model)
             past = jnp.where(lags == 0, x[rows], past)
             slope = lax.stop_gradient(jnp.nan_to_num(rates("vector_field", x, past)[rows]))
             past = _sliding_back(past, jnp.where(lags == 0, lags, 0), slope)
@@ -77,7 +80,9 @@ class Moment(System):
             lambda: rates("per_capita", with_trace_of_absent(model, x, self.scale == 0), past),
             lambda: rates("vector_field", x, past) / self._unit,
         )
-        return changes if model._extinction is None else jnp.where(self.gone, 0, changes)
+        return (
+            changes if structure_of(model).extinction is None else jnp.where(self.gone, 0, changes)
+        )
 
 
 @jax.custom_jvp

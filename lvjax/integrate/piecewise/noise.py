@@ -13,6 +13,7 @@ from lvjax.integrate.piecewise.changes import Vector, for_every_row, is_absent, 
 from lvjax.integrate.piecewise.dense import Recall, Scalar, Step
 from lvjax.integrate.piecewise.moment import Moment
 from lvjax.integrate.system import by_kind
+from lvjax.models import structure_of
 
 PATH_DEGREE = 1
 
@@ -20,11 +21,10 @@ PATH_DEGREE = 1
 def noisy_step(moment: Moment, recall: Recall, s: Scalar, w: Vector, h: Scalar, key: Array) -> Step:
     """Step by `h` from (s, w), with the random numbers of `key`."""
     model = moment.model
-    assert model._noise is not None
+    noise = structure_of(model).noise
+    assert noise is not None
     root = jnp.where(h > 0, jnp.sqrt(jnp.where(h > 0, h, 1)), 0)
-    spread = {
-        kind: for_every_row(size, moment) * root for kind, size in model._noise.parameters.items()
-    }
+    spread = {kind: for_every_row(size, moment) * root for kind, size in noise.parameters.items()}
     kinds = [*spread, *["bridge"] * ("additive" in spread)]
     draws = dict(zip(kinds, jax.random.normal(key, (len(kinds), len(w)), w.dtype), strict=True))
 

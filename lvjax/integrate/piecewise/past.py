@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from lvjax.integrate.piecewise.dense import Scalar, Step, along
-from lvjax.models.model import Model
+from lvjax.models import Model, structure_of
 
 Index = Int[Array, ""]
 Lags = Float[Array, " terms"]
@@ -93,7 +93,7 @@ class Past(NamedTuple):
         (start, length, scale), paths = record[:3], record[3:].reshape(-1, layers, len(times))
         begun = self.passed > 0
         w, *tangent = along(paths, jnp.where(begun, jnp.clip((times - start) / length, -1, 2), 0))
-        logarithmic = np.array(model.factored)[np.array(model._lagged)]
+        logarithmic = np.array(model.factored)[np.array(structure_of(model).delayed_species)]
         capped = jnp.minimum(jnp.where(logarithmic, w, 0), math.log(jnp.finfo(w.dtype).max) - 1)
         x = scale * (jnp.where(logarithmic, jnp.exp(capped), w) if logarithmic.any() else w)
         before = history(jnp.where(begun, 0, times))
@@ -106,7 +106,7 @@ class Past(NamedTuple):
         self, model: Model, s: Scalar, h: Scalar, step: Step, keep: Array, order: int
     ) -> "Past":
         """The past with a step from `s` added, if `keep`. `step.scale` held during it."""
-        rows, capacity = np.array(model._lagged), len(self.starts)
+        rows, capacity = np.array(structure_of(model).delayed_species), len(self.starts)
         paths = step.path.reshape(len(step.path), -1, len(step.scale))[..., rows]
         head = jnp.stack(jnp.broadcast_arrays(s, h, step.scale[rows]))
         record = jnp.concatenate([head, paths.reshape(-1, len(rows))]).T

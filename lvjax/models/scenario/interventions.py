@@ -46,7 +46,7 @@ class Intervention(Part):
         value = self.parameters[name]
         return value.at[turn].get(mode="clip") if self._shape(name) else value
 
-    def _effect(self, turn: Int[Array, ""]) -> Effect:
+    def effect(self, turn: Int[Array, ""]) -> Effect:
         """The factor that multiplies an abundance, or else the amount added, on a given turn."""
         raise NotImplementedError
 
@@ -70,7 +70,7 @@ class Harvest(Intervention):
         if (fraction := concrete(self.parameters.get("fraction"))) is not None:
             require(fraction <= 1, fraction, self._title("fraction"), "at most 1")
 
-    def _effect(self, turn: Int[Array, ""]) -> Effect:
+    def effect(self, turn: Int[Array, ""]) -> Effect:
         if "amount" in self.parameters:
             return None, -self._size("amount", turn)
         return 1 - self._size("fraction", turn), None
@@ -82,7 +82,7 @@ class Stocking(Intervention):
     def __init__(self, species: Species = None, *, times: Any, amount: Any) -> None:
         self._schedule(species, times, "amount", amount, "nonnegative")
 
-    def _effect(self, turn: Int[Array, ""]) -> Effect:
+    def effect(self, turn: Int[Array, ""]) -> Effect:
         return None, self._size("amount", turn)
 
 
@@ -97,5 +97,5 @@ class Dilution(Intervention):
         if (factor := concrete(self.parameters.get("factor"))) is not None:
             require(factor >= 1, factor, self._title("factor"), "1 or more (10 keeps a tenth)")
 
-    def _effect(self, turn: Int[Array, ""]) -> Effect:
+    def effect(self, turn: Int[Array, ""]) -> Effect:
         return 1 / self._size("factor", turn), None

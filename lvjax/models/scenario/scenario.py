@@ -1,10 +1,9 @@
 """A model together with what happens to it."""
 
 import dataclasses
-import math
 import re
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NoReturn
 
 import equinox as eqx
@@ -12,9 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from lvjax.errors import InputError, unknown_name
+from lvjax.errors import InputError
 from lvjax.models.arrays import is_traced
-from lvjax.models.model import Model, State, Time, require_model
+from lvjax.models.model import (
+    CONVERSIONS,
+    DelayTerms,
+    Model,
+    State,
+    Time,
+    describe,
+    require_model,
+    require_no_members,
+    with_parameters,
+)
 from lvjax.models.parameters import (
     Address,
     ParameterSpec,
@@ -22,30 +31,15 @@ from lvjax.models.parameters import (
     parse_address,
     split_functions,
 )
-from lvjax.models.scenario.coefficients import Coefficient, as_coefficient
+from lvjax.models.scenario.coefficient import Coefficient
 from lvjax.models.scenario.hazards import Extinction, Noise
 from lvjax.models.scenario.interventions import Intervention
 from lvjax.models.scenario.part import Part
+from lvjax.models.scenario.plan import Plan, targets_of
+from lvjax.models.scenario.time_function import as_coefficient
 from lvjax.models.scenario.timetable import Timetable, Windows
-from lvjax.models.sparse import SparseGLV
 
 MAX_PARTS = 500
-JUMPS = "jumps or corners in time"
-
-
-@dataclasses.dataclass(frozen=True)
-class _Plan:
-    """Where each part acts.
-
-    Attributes:
-        addresses: For each coefficient, the parameter or entry that it stands for.
-        shapes: For each coefficient, the shape of that whole parameter.
-        targets: For each intervention, the positions of its species.
-    """
-
-    addresses: tuple[Address, ...] = ()
-    shapes: tuple[tuple[int, ...], ...] = ()
-    targets: tuple[tuple[int, ...], ...] = ()
 
 
 class Scenario(Model):
@@ -68,7 +62,7 @@ class Scenario(Model):
     _interventions: tuple[Intervention, ...]
     _noise: Noise | None
     _extinction: Extinction | None
-    _plan: _Plan = eqx.field(static=True)
+    _plan: Plan = eqx.field(static=True)
 
     def __init__(
         self,
@@ -91,8 +85,8 @@ class Scenario(Model):
             )
         if not added and noise is None and extinction_threshold is None:
             raise InputError("A Scenario needs interventions, noise or an extinction_threshold.")
-        free = model.species[: model._free_count]
-        targets = tuple(_targets(intervention, model) for intervention in added)
+        free = model.species[: len(model.species) - model._delay_terms().followers]
+        targets = tuple(targets_of(intervention, model.species, free) for intervention in added)
         self.species = model.species
         self._base, self._coefficients = inner._base, inner._coefficients
         self._interventions = (*inner._interventions, *added)
@@ -110,7 +104,7 @@ class Scenario(Model):
 
     def at(self, t: Time) -> Model:
         """The underlying model, with every coefficient frozen at its value at the time `t`."""
-        self._require_single("at")
+        require_no_members(self, "at")
         model = self._at(t)
         object.__setattr__(model, "species", self.species)
         return model
@@ -138,7 +132,7 @@ class Scenario(Model):
 
     @property
     def parameter_specs(self) -> dict[str, ParameterSpec]:
-        replaced = self._replaced()
+        replaced = self._plan.replaced
         specs = {n: spec for n, spec in self._base.parameter_specs.items() if n not in replaced}
         for label, part in self._parts().items():
             for name, constraint, shape in part._slots:
@@ -148,7 +142,7 @@ class Scenario(Model):
 
     @property
     def parameters(self) -> dict[str, Array]:
-        replaced = self._replaced()
+        replaced = self._plan.replaced
         values = {n: value for n, value in self._base.parameters.items() if n not in replaced}
         for label, part in self._parts().items():
             values |= {f"{label}.{name}": value for name, value in part.parameters.items()}
@@ -160,7 +154,7 @@ class Scenario(Model):
         for given, value in list(changes.items()):
             if holds_function(value) and given != "species":
                 model = model._varying(given, changes.pop(given))
-            elif given in model._replaced() or model._resolved(given) in model._plan.addresses:
+            elif given in model._plan.replaced or model._resolved(given) in model._plan.addresses:
                 model = model._steadied(model._resolved(given))
         model = Model.replace(model, changes)
         model._validate_ranges()
@@ -174,57 +168,19 @@ class Scenario(Model):
 
     def __repr__(self) -> str:
         lines = [f"  {label}: {part!r}" for label, part in self._parts().items()]
-        shown = {n: v for n, v in self._base.parameters.items() if n not in self._replaced()}
+        shown = {n: v for n, v in self._base.parameters.items() if n not in self._plan.replaced}
         for name, entry in self._plan.addresses:
             if name in shown:
                 shown[name] = jnp.asarray(shown[name]).at[..., *entry].set(jnp.nan)
-        base = re.sub(r"(?<=[\[ ])nan(?=[,\]])", "f(t)", self._describe(self._family, shown))
+        base = re.sub(
+            r"(?<=[\[ ])nan(?=[,\]])",
+            "f(t)",
+            describe(type(self._base).__name__, shown, self.species),
+        )
         return "\n".join([f"{base} with", *lines])
 
-    @property
-    def _family(self) -> str:
-        return self._base._family
-
-    @property
-    def _complications(self) -> tuple[str, ...]:
-        present = {
-            JUMPS: not all(part._smooth for part in self._coefficients),
-            "interventions": self._interventions,
-            "noise": self._noise is not None,
-            "an extinction threshold": self._extinction is not None,
-        }
-        return (*self._base._complications, *(name for name, has in present.items() if has))
-
-    @property
-    def _lagged(self) -> tuple[int, ...]:
-        return self._base._lagged
-
-    @property
-    def _free_count(self) -> int:
-        return self._base._free_count
-
-    def _lags(self) -> Array:
-        return self._base._lags()
-
-    def _delay_parameters(self) -> Collection[str]:
-        return self._base._delay_parameters()
-
-    def _rates_given_past(
-        self, method: str, t: Time, x: State, past: Array, timetable: Timetable | None = None
-    ) -> State:
-        timetable = timetable or self._timetable()
-        return timetable.model_at(t)._rates_given_past(method, t, x, past, timetable)  # type: ignore[arg-type]
-
-    def _completed(
-        self, x0: State, t0: Array, history: Any, panels: Any, timetable: Any = None
-    ) -> State:
-        return self._base._completed(x0, t0, history, panels, self._timetable())
-
-    def _longest_step(self, t: Time) -> Array | None:
-        steps = [coefficient._longest_step for coefficient in self._coefficients]
-        steps.append(self._at(t)._longest_step(t))
-        known = [step for step in steps if step is not None]
-        return jnp.stack(known).min() if known else None
+    def _delay_terms(self) -> DelayTerms:
+        return self._base._delay_terms()
 
     def _timetable(self, windows: Windows | None = None) -> Timetable:
         plan = self._plan
@@ -246,20 +202,8 @@ class Scenario(Model):
                 parts[label] = part
         return parts
 
-    def _replaced(self) -> set[str]:
-        """The parameters of the base that have no constant entry left."""
-        covered: Counter[str] = Counter()
-        sizes = {}
-        for (name, entry), shape in zip(self._plan.addresses, self._plan.shapes, strict=True):
-            sizes[name] = math.prod(shape)
-            covered[name] += 1 if entry else sizes[name]
-        return {name for name, count in covered.items() if count == sizes[name]}
-
     def _base_shapes(self) -> dict[str, tuple[int, ...]]:
-        varying = {
-            a.name: shape for a, shape in zip(self._plan.addresses, self._plan.shapes, strict=True)
-        }
-        shapes = self.parameter_shapes | varying
+        shapes = self.parameter_shapes | self._plan.shapes_by_name
         return {name: shapes[name] for name in self._base.parameter_specs}
 
     def _resolved(self, address: str) -> Address:
@@ -270,7 +214,9 @@ class Scenario(Model):
     def _locate(self, address: str) -> Address:
         found = self._resolved(address)
         for varying, coefficient in zip(self._plan.addresses, self._coefficients, strict=True):
-            if varying == found or (varying.name == found.name and found.name in self._replaced()):
+            if varying == found or (
+                varying.name == found.name and found.name in self._plan.replaced
+            ):
                 own = ", ".join(f"{varying}.{name}" for name in coefficient.parameters)
                 raise InputError(
                     f"{varying} is a function of time. Its parameters: {own or 'none'}."
@@ -281,15 +227,15 @@ class Scenario(Model):
         """A copy in which a function, or a list with functions in it, stands for `given`."""
         name, entry = address = self._resolved(given)
         shapes = self._base_shapes()
-        if name not in shapes or name in self._base._delay_parameters():
+        if name not in shapes or name in self._delay_terms().parameters:
             raise InputError(
                 f"{name} cannot vary in time: delays and a part's own parameters are constant."
             )
         if not callable(value):
             numbers, functions = split_functions(value, given)
             model = self._steadied(address)
-            model = model._with_parameters(
-                {name: Model.replace(model, {given: numbers}).parameters[name]}
+            model = with_parameters(
+                model, {name: Model.replace(model, {given: numbers}).parameters[name]}
             )
             if np.shape(numbers) != shapes[name][len(entry) :]:
                 raise InputError(
@@ -303,20 +249,16 @@ class Scenario(Model):
             raise InputError(f"{address} is fixed by the family's definition, and cannot vary.")
         coefficient = as_coefficient(value)
         wanted = shapes[name][len(entry) :]
-        if coefficient._value_shape not in (wanted, () if len(wanted) == 1 else wanted):
+        if coefficient.value_shape not in (wanted, () if len(wanted) == 1 else wanted):
             raise InputError(
                 f"The function of time for {address} must give shape {wanted}; it gives "
-                f"{coefficient._value_shape}. Single entries can vary too, as in A[0,1]."
+                f"{coefficient.value_shape}. Single entries can vary too, as in A[0,1]."
             )
         model = self._steadied(address)
-        plan = dataclasses.replace(
-            model._plan,
-            addresses=(*model._plan.addresses, address),
-            shapes=(*model._plan.shapes, shapes[name]),
-        )
+        plan = model._plan.with_coefficient(address, shapes[name])
         model = model._with(_plan=plan, _coefficients=(*model._coefficients, coefficient))
         # A value that nothing reads must not stay behind as a leaf.
-        return model._with(_base=model._base._with_parameters(dict.fromkeys(model._replaced())))
+        return model._with(_base=with_parameters(model._base, dict.fromkeys(model._plan.replaced)))
 
     def _steadied(self, address: Address) -> "Scenario":
         """A copy with no coefficient at `address`, whose value there is still to be set."""
@@ -328,15 +270,11 @@ class Scenario(Model):
             for k, other in enumerate(self._plan.addresses)
             if other.name != name or (entry and other.entry != entry)
         ]
-        blank = {name: jnp.ones(self._base_shapes()[name])} if name in self._replaced() else {}
+        blank = {name: jnp.ones(self._base_shapes()[name])} if name in self._plan.replaced else {}
         return self._with(
-            _base=self._base._with_parameters(blank),
+            _base=with_parameters(self._base, blank),
             _coefficients=tuple(self._coefficients[k] for k in kept),
-            _plan=dataclasses.replace(
-                self._plan,
-                addresses=tuple(self._plan.addresses[k] for k in kept),
-                shapes=tuple(self._plan.shapes[k] for k in kept),
-            ),
+            _plan=self._plan.with_only(kept),
         )
 
     def _with(self, **fields: Any) -> "Scenario":
@@ -355,7 +293,7 @@ class Scenario(Model):
             return tuple(parts.pop(0) for _ in range(count))
 
         vars(self).update(
-            _base=self._base._with_parameters(own.get("", {})),
+            _base=with_parameters(self._base, own.get("", {})),
             _coefficients=take(len(self._coefficients)),
             _interventions=take(len(self._interventions)),
             _noise=None if self._noise is None else parts.pop(0),
@@ -373,12 +311,12 @@ class Scenario(Model):
             part._validate()
         base = self._filled_base()
         base._validate()
-        vars(self).update(_base=base._with_parameters(dict.fromkeys(self._replaced())))
+        vars(self).update(_base=with_parameters(base, dict.fromkeys(self._plan.replaced)))
 
     def _filled_base(self) -> Model:
         """The underlying model, with 1 wherever a function of time stands."""
         shapes = self._base_shapes()
-        return self._base._with_parameters({n: np.ones(shapes[n]) for n in self._replaced()})
+        return with_parameters(self._base, {n: np.ones(shapes[n]) for n in self._plan.replaced})
 
     def _validate_ranges(self) -> None:
         specs = self._base.parameter_specs
@@ -387,34 +325,10 @@ class Scenario(Model):
             if constraint != "real" and not is_traced(coefficient):
                 coefficient._check_range(str(address), constraint)
 
-    def _require_single(self, verb: str) -> None:
-        super()._require_single(verb)
-        if isinstance(self._base, SparseGLV):
-            self._base._require_room(verb)
-
-    def _regular_at_zero(self) -> bool:
-        return self._base._regular_at_zero()
-
     def _structural_entries(self) -> list[Address]:
-        replaced = self._replaced()
+        replaced = self._plan.replaced
         unused = [address for address in self._plan.addresses if address.entry]
         return [a for a in [*self._base._structural_entries(), *unused] if a.name not in replaced]
-
-    def _known_parameters(self) -> list[str]:
-        return [
-            f"{label}.{name}"
-            for label, part in self._parts().items()
-            for name in part.parameters
-            if name in part._known
-        ]
-
-    def _parameter_ranges(self) -> dict[str, tuple[float, float]]:
-        return {
-            f"{label}.{name}": limits
-            for label, part in self._parts().items()
-            for name, limits in part._ranges.items()
-            if name in part.parameters
-        }
 
     def _count_species(self) -> int:
         return len(self._base.species)
@@ -436,19 +350,9 @@ def as_scenario(model: Model) -> Scenario:
         _interventions=(),
         _noise=None,
         _extinction=None,
-        _plan=_Plan(),
+        _plan=Plan(),
     )
     return scenario
 
 
-def _targets(intervention: Intervention, model: Model) -> tuple[int, ...]:
-    free = model.species[: model._free_count]
-    for name in intervention.species or model.species:
-        if name not in model.species:
-            raise unknown_name(f"species in {type(intervention).__name__}:", name, model.species)
-        if name not in free:
-            raise InputError(
-                f"{type(intervention).__name__} cannot act on {name}, which follows from the "
-                f"others' past. Use a Harvest or Stocking of {', '.join(free)}."
-            )
-    return tuple(map(free.index, intervention.species or free))
+CONVERSIONS["scenario"] = as_scenario

@@ -8,9 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from lvjax.models.model import Model
+from lvjax.models.model import Model, with_parameters
 from lvjax.models.parameters import Address
-from lvjax.models.scenario.coefficients import Coefficient, Scalar
+from lvjax.models.scenario.coefficient import Coefficient, Scalar, earliest_break
 
 Windows = Float[Array, "2 clocks"]
 
@@ -32,25 +32,29 @@ class Timetable:
     def __init__(
         self,
         model: Model,
-        addresses: Sequence[Address] = (),
-        coefficients: Sequence[Coefficient] = (),
-        shapes: Sequence[tuple[int, ...]] = (),
+        addresses: Sequence[Address],
+        coefficients: Sequence[Coefficient],
+        shapes: Sequence[tuple[int, ...]],
         windows: Windows | None = None,
     ) -> None:
         self.model, self.addresses, self.coefficients = model, addresses, coefficients
         self.shapes, self.windows = shapes, windows
         self.clocks: list[Clock] = []
+        terms = model._delay_terms()
         for k, (name, entry) in enumerate(addresses):
-            if not coefficients[k]._smooth:
-                lags = entry or range(len(model._lagged)) if name in model._read_late else ()
+            if not coefficients[k].is_smooth:
+                lags = entry or range(len(terms.species)) if name in terms.read_late else ()
                 self.clocks += [Clock(k, lag) for lag in (None, *lags)]
 
-    def model_at(self, t: Scalar) -> Model:
+    def model_at(self, t: Any) -> Model:
         """The model with every coefficient at its value at `t`."""
-        values = {}
-        for name in dict.fromkeys(address.name for address in self.addresses):
-            values[name] = self._assemble(name, lambda k, _: self._read(Clock(k, None), t), False)
-        return self.model._with_parameters(values)
+        return self.model_with([self._read(Clock(k, None), t) for k in range(len(self.addresses))])
+
+    def model_with(self, values: Sequence[Array]) -> Model:
+        """The model with `values[k]` in the place of coefficient k."""
+        names = dict.fromkeys(address.name for address in self.addresses)
+        whole = {name: self._assemble(name, lambda k, _: values[k], False) for name in names}
+        return with_parameters(self.model, whole)
 
     def late(self, name: str, ts: Float[Array, " entries"]) -> Float[Array, " entries"]:
         """Entry i of a vector parameter at the time `ts[i]`, which is lag i before the present."""
@@ -70,28 +74,24 @@ class Timetable:
 
     def shifts(self) -> Float[Array, " clocks"]:
         """How far each clock runs behind the present."""
-        lags = self.model._lags()
+        lags = self.model._delays()
         return jnp.array([0.0 if lag is None else lags[lag] for _, lag in self.clocks], float)
 
     def next_breaks(self, after: Float[Array, " clocks"]) -> Float[Array, " clocks"]:
         """The first break that each clock meets after its own time `after`."""
         readers = [self.coefficients[clock.coefficient] for clock in self.clocks]
-        return jnp.array([f._next_break(t) for f, t in zip(readers, after, strict=True)], float)
+        return jnp.array([f.next_break(t) for f, t in zip(readers, after, strict=True)], float)
 
     def next_break_in(self, names: Sequence[str], t: Scalar) -> Scalar:
         """The first break after `t` in any of the parameters `names`."""
-        breaks = [
-            coefficient._next_break(t)
-            for address, coefficient in zip(self.addresses, self.coefficients, strict=True)
-            if address.name in names and not coefficient._smooth
-        ]
-        return jnp.array([jnp.inf, *breaks]).min()
+        pairs = zip(self.addresses, self.coefficients, strict=True)
+        return earliest_break((each for address, each in pairs if address.name in names), t)
 
     def _read(self, clock: Clock, t: Scalar) -> Array:
         if self.windows is not None and clock in self.clocks:
             inside = lax.stop_gradient(jnp.clip(t, *self.windows[:, self.clocks.index(clock)]))
             t = inside + (t - lax.stop_gradient(t))
-        return self.coefficients[clock.coefficient]._at(t)
+        return self.coefficients[clock.coefficient].value_at(t)
 
     def _assemble(
         self,

@@ -13,9 +13,9 @@ from jaxtyping import Array
 
 from lvjax.errors import InputError, unknown_name
 from lvjax.models.arrays import concrete
-from lvjax.models.model import Model, State, Time, refuse_delays
+from lvjax.models.model import DelayTerms, Model, State, Time, defining_class, refuse_delays
 from lvjax.models.parameters import Constraint, ParameterSpec, check_values
-from lvjax.models.scenario.coefficients import STEPS_PER_PERIOD
+from lvjax.models.scenario.coefficient import STEPS_PER_PERIOD
 from lvjax.models.text.expression import TIME, ZERO, Delayed, Node, evaluate, evaluate_now, walk
 from lvjax.models.text.factoring import Rate, is_affine, per_capita_rate
 from lvjax.models.text.functions import WAVES, zero_where_absent
@@ -29,7 +29,7 @@ MAX_TOTAL_LENGTH = 500_000
 
 
 @dataclasses.dataclass(frozen=True)
-class _System:
+class _Parsed:
     """The static part of a model. The trees follow from the text, so only the text is compared."""
 
     symbols: tuple[str, ...]
@@ -38,6 +38,7 @@ class _System:
     trees: tuple[Node, ...] = dataclasses.field(compare=False, repr=False)
     rates: tuple[Rate | None, ...] = dataclasses.field(compare=False, repr=False)
     delayed: tuple[Delayed, ...] = dataclasses.field(compare=False, repr=False)
+    delay_terms: DelayTerms = dataclasses.field(compare=False, repr=False)
     quadratic: bool = dataclasses.field(compare=False, repr=False)
     angles: tuple[Node, ...] = dataclasses.field(compare=False, repr=False)
 
@@ -56,7 +57,7 @@ class Equations(Model):
 
     # A tuple, because JAX sorts the keys of a dict and the user's order would be lost.
     _values: tuple[Array, ...]
-    _system: _System = eqx.field(static=True)
+    _parsed: _Parsed = eqx.field(static=True)
     _constraints: tuple[Constraint, ...] = eqx.field(static=True)
 
     def __init__(
@@ -83,9 +84,9 @@ class Equations(Model):
                 raise unknown_name("constraint", constraint, get_args(Constraint))
         check_total_length(sum(map(len, equations.values())))
 
-        self._system = _compile(tuple(equations), tuple(equations.values()), tuple(params))
+        self._parsed = _compile(tuple(equations), tuple(equations.values()), tuple(params))
         self._values = tuple(params.values())
-        delays = {term.lag.value for term in self._system.delayed if term.lag.op == "name"}
+        delays = {term.lag.value for term in self._parsed.delayed if term.lag.op == "name"}
         self._constraints = tuple(
             constraints.get(name, "nonnegative" if name in delays else "real") for name in params
         )
@@ -93,17 +94,15 @@ class Equations(Model):
 
     def per_capita(self, t: Time, x: State) -> State:
         refuse_delays(self)
-        return self._rates_given_past("per_capita", t, x, ())
+        return self._rates_given_past("per_capita", t, x, (), None)
 
     def vector_field(self, t: Time, x: State) -> State:
         refuse_delays(self)
-        return self._rates_given_past("vector_field", t, x, ())
+        return self._rates_given_past("vector_field", t, x, (), None)
 
-    def _rates_given_past(
-        self, method: str, t: Time, x: State, past: Any, timetable: Any = None
-    ) -> State:
+    def _rates_given_past(self, method: str, t: Time, x: State, past: Any, timetable: Any) -> State:
         x = self._state(x)
-        rates, written = self._system.rates, self._system.trees
+        rates, written = self._parsed.rates, self._parsed.trees
         if method == "per_capita":
             return _stack(self._evaluate([r.tree if r else ZERO for r in rates], t, x, past), x)
         trees = [rate.tree if rate else tree for rate, tree in zip(rates, written, strict=True)]
@@ -117,7 +116,7 @@ class Equations(Model):
     @property
     def equations(self) -> dict[str, str]:
         """The text of each equation, under the names used in it, whatever `species` now says."""
-        return dict(zip(self._system.symbols, self._system.texts, strict=True))
+        return dict(zip(self._parsed.symbols, self._parsed.texts, strict=True))
 
     @property
     def constraints(self) -> dict[str, Constraint]:
@@ -132,33 +131,33 @@ class Equations(Model):
     @property
     def autonomous(self) -> bool:
         """Whether the equations are free of `t`."""
-        return not any(TIME in tree.names for tree in self._system.trees)
+        return not any(TIME in tree.names for tree in self._parsed.trees)
 
     @property
     def factored(self) -> tuple[bool, ...]:
-        return tuple(rate is not None for rate in self._system.rates)
+        return tuple(rate is not None for rate in self._parsed.rates)
 
     @property
     def quadratic(self) -> bool:
-        return self._system.quadratic
+        return self._parsed.quadratic
 
     @property
     def parameter_specs(self) -> dict[str, ParameterSpec]:
         specs = map(ParameterSpec, self._constraints)
-        return dict(zip(self._system.parameters, specs, strict=True))
+        return dict(zip(self._parsed.parameters, specs, strict=True))
 
     @property
     def parameters(self) -> dict[str, Array]:
-        return dict(zip(self._system.parameters, self._values, strict=True))
+        return dict(zip(self._parsed.parameters, self._values, strict=True))
 
     def __getattr__(self, name: str) -> Array:
         # Copying and unpickling look up underscored names on an instance that is still empty.
-        if not name.startswith("_") and name in self._system.parameters:
-            return self._values[self._system.parameters.index(name)]
+        if not name.startswith("_") and name in self._parsed.parameters:
+            return self._values[self._parsed.parameters.index(name)]
         raise AttributeError(f"{type(self).__name__} has no attribute or parameter {name!r}.")
 
     def __check_init__(self) -> None:
-        if self._defining_class() is not Equations:
+        if defining_class(self) is not Equations:
             raise InputError(
                 f"{type(self).__name__} replaces the rates that its text defines. "
                 "To write rates in Python, subclass lvjax.Model."
@@ -181,44 +180,40 @@ class Equations(Model):
             return args, named | {"params": mapped(named["params"])}
         return (*args[:1], *map(mapped, args[1:2]), *args[2:]), named
 
-    @property
-    def _lagged(self) -> tuple[int, ...]:
-        return tuple(self._system.symbols.index(term.species) for term in self._system.delayed)
+    def _delay_terms(self) -> DelayTerms:
+        return self._parsed.delay_terms
 
-    def _lags(self) -> Array:
-        lags = evaluate([term.lag for term in self._system.delayed], self.parameters)
+    def _delays(self) -> Array:
+        lags = evaluate([term.lag for term in self._parsed.delayed], self.parameters)
         return jnp.array(jnp.broadcast_arrays(*lags), float)
 
     def _longest_step(self, t: Time) -> Array | None:
-        if not self._system.angles:
+        if not self._parsed.angles:
             return None
 
-        state = dict.fromkeys([*self._system.symbols, *self._system.delayed], 1.0)
+        state = dict.fromkeys([*self._parsed.symbols, *self._parsed.delayed], 1.0)
 
         def angles(t: Array) -> Array:
-            return jnp.stack(evaluate(self._system.angles, {**state, **self.parameters, TIME: t}))
+            return jnp.stack(evaluate(self._parsed.angles, {**state, **self.parameters, TIME: t}))
 
         t = jnp.asarray(t, float)
         speeds = jax.jvp(angles, (t,), (jnp.ones_like(t),))[1]
         return 2 * math.pi / STEPS_PER_PERIOD / jnp.abs(speeds).max()
 
-    def _delay_parameters(self) -> frozenset[str]:
-        return frozenset().union(*(term.lag.names for term in self._system.delayed))
-
     def _validate(self) -> None:
         super()._validate()
         parameters = self.parameters
-        members = {parameters[name].shape for name in self._delay_parameters()} - {()}
+        members = {parameters[name].shape for name in self._delay_terms().parameters} - {()}
         if len(members) > 1:
             raise InputError("The parameters of the delays differ in their number of members.")
-        for term in self._system.delayed:
+        for term in self._parsed.delayed:
             values: dict = {name: concrete(parameters[name]) for name in term.lag.names}
             if all(value is not None for value in values.values()):
                 lag = evaluate_now(term.lag, values)
                 check_values(f"The delay of {term.species}", lag, "nonnegative")
 
     def _count_species(self) -> int:
-        return len(self._system.symbols)
+        return len(self._parsed.symbols)
 
     def _store(self, values: Mapping[str, Any]) -> None:
         merged = tuple(values.get(name, old) for name, old in self.parameters.items())
@@ -232,9 +227,9 @@ class Equations(Model):
         return x
 
     def _evaluate(self, trees: Sequence[Node], t: Time, x: State, past: Any) -> list[Any]:
-        state = {symbol: x[i] for i, symbol in enumerate(self._system.symbols)}
+        state = {symbol: x[i] for i, symbol in enumerate(self._parsed.symbols)}
         time = {} if self.autonomous else {TIME: jnp.asarray(t, dtype=x.dtype)}
-        earlier = {term: past[i] for i, term in enumerate(self._system.delayed)}
+        earlier = {term: past[i] for i, term in enumerate(self._parsed.delayed)}
         return evaluate(trees, {**self.parameters, **state, **time, **earlier})
 
 
@@ -273,7 +268,7 @@ def check_total_length(length: int) -> None:
 @functools.lru_cache(maxsize=64)
 def _compile(
     symbols: tuple[str, ...], texts: tuple[str, ...], parameters: tuple[str, ...]
-) -> _System:
+) -> _Parsed:
     names = dict.fromkeys([*symbols, *parameters, TIME])
     trees = tuple(
         parse(Source(f"the equation of {symbol}", text), names, symbols)
@@ -284,7 +279,11 @@ def _compile(
         raise InputError(
             f"The text has {len(delayed)} delayed terms; the limit is {MAX_DELAYED_TERMS}."
         )
-    used = frozenset().union(*(tree.names for tree in [*trees, *(term.lag for term in delayed)]))
+    terms = DelayTerms(
+        species=tuple(symbols.index(term.species) for term in delayed),
+        parameters=frozenset().union(*(term.lag.names for term in delayed)),
+    )
+    used = terms.parameters.union(*(tree.names for tree in trees))
     for name in parameters:
         if name not in used:
             raise InputError(f"Parameter {name} has no effect on any equation; remove it.")
@@ -292,8 +291,8 @@ def _compile(
     quadratic = all(rate and is_affine(rate.tree, frozenset(symbols)) for rate in rates)
     waves = [node for node in walk(trees) if node.op == "call" and node.value in WAVES]
     angles = tuple(w.args[0] for w in waves if TIME in w.names)
-    return _System(
-        symbols, texts, parameters, trees, rates, delayed, quadratic and not delayed, angles
+    return _Parsed(
+        symbols, texts, parameters, trees, rates, delayed, terms, quadratic and not delayed, angles
     )
 
 

@@ -78,7 +78,7 @@ class _Undecided(Exception):
     """Nothing is known of how an expression behaves at zero."""
 
 
-class _Part(NamedTuple):
+class _Leading(NamedTuple):
     """x^order * rest, where rest tends to `limit`, or grows no faster than |log x|^logs."""
 
     order: int
@@ -101,20 +101,20 @@ class _Splitter:
     def __init__(self, species: str) -> None:
         self.x = Node("name", species)
 
-    def join(self, part: _Part, removed: int = 0) -> Node:
+    def join(self, part: _Leading, removed: int = 0) -> Node:
         """The tree of `part` over x^removed."""
         order = part.order - removed
         return multiply([(False, part.rest), (order < 0, raise_to(self.x, number(abs(order))))])
 
-    def split(self, node: Node) -> _Part:
+    def split(self, node: Node) -> _Leading:
         if node == ZERO:
-            return _Part(1, ZERO, np.float64(0))
+            return _Leading(1, ZERO, np.float64(0))
         if self.x.value not in node.names:
             value = evaluate_now(node, {name: _arbitrary(name) for name in node.names})
-            return _Part(0, node, value if np.isfinite(value) else _arbitrary(""))
+            return _Leading(0, node, value if np.isfinite(value) else _arbitrary(""))
         match node.op:
             case "name":
-                return _Part(1, ONE, np.float64(1))
+                return _Leading(1, ONE, np.float64(1))
             case "sum":
                 return self.sum(node.operands)
             case "product":
@@ -124,12 +124,12 @@ class _Splitter:
             case _:
                 return self.call(node.value, node.args)
 
-    def sum(self, terms: list[tuple[bool, Node]]) -> _Part:
+    def sum(self, terms: list[tuple[bool, Node]]) -> _Leading:
         parts = [(minus, self.split(term)) for minus, term in self.pair_exponentials(terms)]
         order = min(part.order for _, part in parts)
         leading = [-p.limit if minus else p.limit for minus, p in parts if p.order == order]
         limit = np.sum(leading)
-        return _Part(
+        return _Leading(
             order,
             add((minus, self.join(part, order)) for minus, part in parts),
             limit if abs(limit) > _CANCELLED * np.abs(leading).sum() else np.float64(0),
@@ -159,14 +159,14 @@ class _Splitter:
                 kept[place] = (minus, multiply([*factors, (False, expm1)]))
         return list(kept.values())
 
-    def power(self, base_tree: Node, exponent: Node) -> _Part:
+    def power(self, base_tree: Node, exponent: Node) -> _Leading:
         base = self.split(base_tree)
         if (whole := exponent.integer) is not None:
             return _integer_power(base, whole)
         if base.at_zero() != 0:
             raised = self.split(exponent)
             limit = _checked(np.power(base.limit, raised.at_zero()))
-            return _Part(0, raise_to(self.join(base), self.join(raised)), limit)
+            return _Leading(0, raise_to(self.join(base), self.join(raised)), limit)
         if self.x.value in exponent.names or not _has_no_minus(exponent):
             raise _Undecided
         whole = 0
@@ -174,10 +174,10 @@ class _Splitter:
             whole = min(math.floor(exponent.value), _MAX_ORDER)
             exponent = number(exponent.value - whole)
         rest = Node("own_power", None, (self.join(base), exponent, self.x))
-        fraction = _Part(0, rest, np.float64(0))
+        fraction = _Leading(0, rest, np.float64(0))
         return _product([(False, _integer_power(base, whole)), (False, fraction)])
 
-    def call(self, name: str, args: tuple[Node, ...]) -> _Part:
+    def call(self, name: str, args: tuple[Node, ...]) -> _Leading:
         function = FUNCTIONS[name]
         if function == "sqrt":
             return self.power(args[0], number(0.5))
@@ -193,7 +193,7 @@ class _Splitter:
             quotient = Node("over_argument", name, joined)
             return first._replace(rest=multiply([(False, first.rest), (False, quotient)]))
         if function in _LOG_SCALES and first.order and first.invertible:
-            return _Part(0, Node("call", name, joined), np.float64(np.inf), logs=1)
+            return _Leading(0, Node("call", name, joined), np.float64(np.inf), logs=1)
 
         inputs = [part.at_zero() for part in parts]
         limit = _checked(evaluate_now(Node("call", name, tuple(map(number, inputs))), {}))
@@ -201,13 +201,13 @@ class _Splitter:
             raise _Undecided
         if function != "exp" and abs(limit) < _CANCELLED * min(abs(inputs[0]), 1):
             limit = np.float64(0)
-        return _Part(0, Node("call", name, joined), limit)
+        return _Leading(0, Node("call", name, joined), limit)
 
 
-def _product(factors: list[tuple[bool, _Part]]) -> _Part:
+def _product(factors: list[tuple[bool, _Leading]]) -> _Leading:
     if any(divides and not part.invertible for divides, part in factors):
         raise _Undecided
-    return _Part(
+    return _Leading(
         sum(-part.order if divides else part.order for divides, part in factors),
         multiply((divides, part.rest) for divides, part in factors),
         np.float64(np.prod([1 / p.limit if divides else p.limit for divides, p in factors])),
@@ -215,11 +215,11 @@ def _product(factors: list[tuple[bool, _Part]]) -> _Part:
     )
 
 
-def _integer_power(base: _Part, exponent: int) -> _Part:
+def _integer_power(base: _Leading, exponent: int) -> _Leading:
     if (exponent < 0 and not base.invertible) or abs(base.order * exponent) > _MAX_ORDER:
         raise _Undecided
     rest = raise_to(base.rest, number(exponent))
-    return _Part(base.order * exponent, rest, base.limit**exponent, base.logs * exponent)
+    return _Leading(base.order * exponent, rest, base.limit**exponent, base.logs * exponent)
 
 
 def _has_no_minus(exponent: Node) -> bool:

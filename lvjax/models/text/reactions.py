@@ -34,18 +34,18 @@ _COUNT = re.compile(r"[0-9]+\.?[0-9]*|\.[0-9]+")
 _Span = tuple[int, int]
 
 
-class _Term(NamedTuple):
+class _Participant(NamedTuple):
     """So many of a species: a number, or the text of an expression in parameters."""
 
     species: str
     amount: float | str
 
 
-class _Step(NamedTuple):
+class _Reaction(NamedTuple):
     """A reaction in one direction."""
 
-    reactants: list[_Term]
-    products: list[_Term]
+    reactants: list[_Participant]
+    products: list[_Participant]
     rate: str
 
 
@@ -109,7 +109,7 @@ class _Reader:
             if name not in self.named and name not in self.species
         )
 
-    def read(self, entries: list[tuple[str, Any]]) -> list[_Step]:
+    def read(self, entries: list[tuple[str, Any]]) -> list[_Reaction]:
         sources = [Source(f"reaction {i}", text) for i, (text, _) in enumerate(entries, 1)]
         # All species come first, so that no rate is given the name of one.
         schemes = [self.scheme(source) for source in sources]
@@ -127,10 +127,14 @@ class _Reader:
                 if len(directions) == 2:
                     wanted = "two rates, as in 'X <-> Y, forward, back'"
                 raise source.error(f"Expected {wanted}; got {len(rates)}.", len(source.text))
-            steps += [_Step(*sides, rate) for sides, rate in zip(directions, rates, strict=True)]
+            steps += [
+                _Reaction(*sides, rate) for sides, rate in zip(directions, rates, strict=True)
+            ]
         return steps
 
-    def scheme(self, source: Source) -> tuple[list[tuple[list[_Term], list[_Term]]], list[_Span]]:
+    def scheme(
+        self, source: Source
+    ) -> tuple[list[tuple[list[_Participant], list[_Participant]]], list[_Span]]:
         """The (reactants, products) of each direction, and where the rates are written."""
         source.check_length()
         (start, stop), *rates = _split(source, (0, len(source.text)), ",")
@@ -146,12 +150,12 @@ class _Reader:
             raise source.error("Both sides are empty.", arrow.start())
         return [(left, right), (right, left)][: 1 + reversible], rates
 
-    def side(self, source: Source, span: _Span, *, reacts: bool) -> list[_Term]:
+    def side(self, source: Source, span: _Span, *, reacts: bool) -> list[_Participant]:
         if source.text[slice(*span)].strip() in _NOTHING:
             return []
         return [self.term(source, part, reacts) for part in _split(source, span, "+")]
 
-    def term(self, source: Source, span: _Span, reacts: bool) -> _Term:
+    def term(self, source: Source, span: _Span, reacts: bool) -> _Participant:
         """A species after an optional count: X, 2X, 1.5 X, p X, p*X or (1 + p) X."""
         start, stop = span
         text = source.text[:stop]
@@ -183,7 +187,7 @@ class _Reader:
                 stop - len(rest),
             )
         self.species[name] = None
-        return _Term(name, count)
+        return _Participant(name, count)
 
     def expression(self, source: Source, span: _Span) -> Node:
         """A rate or a count."""
@@ -285,7 +289,7 @@ def _order(found: list[str], wanted: Sequence[str] | None) -> list[str]:
     return list(order)
 
 
-def _mass_action(steps: list[_Step], species: list[str]) -> dict[str, str]:
+def _mass_action(steps: list[_Reaction], species: list[str]) -> dict[str, str]:
     """The equation of each species: its net count in each step, times the speed of that step."""
     terms: dict[str, list[str]] = {name: [] for name in species}
     length = 0

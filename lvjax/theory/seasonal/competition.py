@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from lvjax.models.model import Model
+from lvjax.models import Model
 from lvjax.theory.seasonal.judging import (
     Need,
     Seasonal,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linprog
 
-from lvjax.models.model import Model
+from lvjax.models import Model
 from lvjax.theory.seasonal.judging import (
     ONLY_SUFFICIENT,
     Seasonal,

@@ -3,20 +3,17 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lvjax.analysis.forced.period import tracked_period
+from lvjax.analysis.cycles.period import tracked_period
 from lvjax.errors import ComputationError, InputError, unknown_name
 from lvjax.integrate.options import check_state
 from lvjax.integrate.simulate import simulate
+from lvjax.models import Model, structure_of
 from lvjax.models.arrays import concrete, is_traced, without_tracers
-from lvjax.models.model import Model, State, Time
-from lvjax.models.scenario.scenario import as_scenario
-from lvjax.models.stages import StageStructured
+from lvjax.models.families.stages import with_rare_species
 from lvjax.theory.seasonal.reading import read_stages, require_stages
 from lvjax.theory.seasonal.signals.bounds import average
 from lvjax.theory.seasonal.signals.signal import Timing
@@ -24,33 +21,6 @@ from lvjax.theory.seasonal.signals.signal import Timing
 _SAVES = 256
 _DOUBLINGS = 8
 _MAX_STEPS = 2_000_000
-
-
-class _Invaded(StageStructured):
-    """The adults, of which one is too rare to affect any, and is held as its logarithm.
-
-    It then never leaves the range of floats, however long the run.
-    """
-
-    _rare: int = eqx.field(static=True, default=0)
-
-    def _rates_given_past(
-        self, method: str, t: Time, x: State, past: Array, timetable: Any = None
-    ) -> State:
-        count = self._free_count
-        rare = np.arange(count) == self._rare
-        residents = jnp.where(rare, 0, x[:count])
-        past = jnp.where(rare, jnp.exp(jnp.where(rare, past - x[:count], 0)), past)
-        rates = super()._rates_given_past(
-            method, t, jnp.pad(residents, (0, count)), past, timetable
-        )
-        adults = rates[:count] - rare * (self.a * residents).sum(axis=1)
-        return jnp.pad(adults, (0, len(x) - count))
-
-    def _completed(
-        self, x0: State, t0: Array, history: Any, panels: Any, timetable: Any = None
-    ) -> State:
-        return x0
 
 
 class Invasion(NamedTuple):
@@ -95,13 +65,10 @@ class Invasion(NamedTuple):
 
     def rates(self, model: Model, mode: Any) -> Float[Array, "2"]:
         """The growth rate over the second quarter of the run, and over its second half."""
-        scenario = as_scenario(model)
-        base = object.__new__(_Invaded)
-        vars(base).update(vars(scenario._base), _rare=self.rare)
         length = tracked_period(model, np.array(self.length))
         ts = self.settled + length * np.linspace(0, 1, _SAVES + 1)
         rtol = 1e-10 if ts.dtype == np.float64 else 1e-6
-        invaded = scenario._with(_base=base)
+        invaded = with_rare_species(model, self.rare)
         run = simulate(
             invaded, self.x0, ts, t0=0.0, rtol=rtol, mode=mode, max_steps=_MAX_STEPS, throw=False
         )
@@ -167,7 +134,7 @@ def stage_invasion_rate(model: Model, species: str, *, x0: Any = None) -> Float[
 
 
 def adult_index(model: Model, name: str) -> int:
-    adults = model.species[: model._free_count]
+    adults = model.species[: structure_of(model).free_count]
     if name not in adults:
         raise unknown_name("adult species", name, adults)
     return adults.index(name)
@@ -176,7 +143,7 @@ def adult_index(model: Model, name: str) -> int:
 def residents_start(model: Model, x0: Any, verb: str) -> np.ndarray | None:
     if x0 is None:
         return None
-    return without_tracers(check_state(model, x0, "x0"), verb)[: model._free_count]
+    return without_tracers(check_state(model, x0, "x0"), verb)[: structure_of(model).free_count]
 
 
 @jax.jit

@@ -12,7 +12,7 @@ import numpy as np
 
 from lvjax.errors import InputError
 from lvjax.integrate.options import check_scalar
-from lvjax.models.model import Model
+from lvjax.models import Model
 from lvjax.theory.community import TOLERANCE, phrase
 from lvjax.theory.seasonal.reading import read_rates
 from lvjax.theory.seasonal.signals.bounds import average, extremes

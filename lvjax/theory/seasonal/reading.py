@@ -1,24 +1,25 @@
 """A model's growth rates and interactions, as signals."""
 
-import types
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lvjax.errors import InputError
-from lvjax.models.arrays import is_traced
-from lvjax.models.model import Model, require_model
-from lvjax.models.scenario.coefficients import (
+from lvjax.models import (
     Coefficient,
-    Fourier,
-    Interpolated,
-    Pulses,
-    Ramp,
+    Model,
+    checked_rates,
+    delays_of,
+    require_model,
+    require_single,
+    structure_of,
+    timetable_of,
 )
-from lvjax.models.scenario.scenario import Scenario, as_scenario
-from lvjax.models.scenario.timetable import Timetable
-from lvjax.models.stages import StageStructured
+from lvjax.models.arrays import is_traced
+from lvjax.models.families.stages import has_stages
+from lvjax.models.scenario.fourier import Fourier
+from lvjax.models.scenario.piecewise import Interpolated, Pulses, Ramp
 from lvjax.theory.seasonal.signals.signal import Signal
 from lvjax.theory.seasonal.signals.terms import Piecewise, Retimed, delayed, trailing_integral
 from lvjax.theory.seasonal.signals.tracing import Affine, NotAffine, run, symbols
@@ -41,7 +42,7 @@ class Stages(NamedTuple):
 def read_rates(model: Model, verb: str) -> tuple[np.ndarray, np.ndarray]:
     """r(t) and A(t), where x_i' = x_i (r_i + sum_j A_ij x_j)."""
     scenario, count = _undisturbed(model, verb), len(model.species)
-    if model._lagged:
+    if structure_of(model).delayed:
         raise InputError(
             f"{verb} does not apply to a model with delays. For StageStructured there are "
             "stage_permanence and stage_exclusion."
@@ -50,11 +51,11 @@ def read_rates(model: Model, verb: str) -> tuple[np.ndarray, np.ndarray]:
     try:
         if not all(model.factored):
             raise NotAffine
-        (rates,) = _run(scenario, lambda now, t, x: now._checked_rates("per_capita", t, x), state)
+        (rates,) = _run(scenario, lambda now, t, x: checked_rates(now, "per_capita", t, x), state)
     except NotAffine:
         raise InputError(
             f"{verb} applies to models of the form x_i' = x_i (r_i(t) + sum_j A_ij(t) x_j), and "
-            f"this {model._family} is not written as one."
+            f"this {structure_of(model).family} is not written as one."
         ) from None
     A = [[rate.slopes.get(j, Signal()) for j in range(count)] for rate in rates]
     return np.array([rate.offset for rate in rates], object), np.array(A, object)
@@ -65,7 +66,7 @@ def read_stages(model: Model, verb: str) -> Stages:
     require_stages(model, verb)
     found = _run(_undisturbed(model, verb), lambda now, t: (now.birth, now.mortality, now.a))
     birth, mortality, a = map(np.vectorize(lambda entry: entry.signal, otypes=[object]), found)
-    tau = np.asarray(model._lags(), float)
+    tau = np.asarray(delays_of(model), float)
     maturing = [
         delayed(born, age) * (-trailing_integral(dying, age)).through("exp")
         for born, dying, age in zip(birth, mortality, tau.tolist(), strict=True)
@@ -73,43 +74,37 @@ def read_stages(model: Model, verb: str) -> Stages:
     return Stages(birth, mortality, a, tau, np.array(maturing, object))
 
 
-def has_stages(model: Model) -> bool:
-    """Whether the equations are those of `StageStructured`, which a subclass may have changed."""
-    return type(as_scenario(model)._base)._rates_given_past is StageStructured._rates_given_past
-
-
 def require_stages(model: Model, verb: str) -> None:
     require_model(model, verb)
     if not has_stages(model):
-        raise InputError(f"{verb} takes a StageStructured model; got {model._family}.")
-    model._require_single(verb)
+        raise InputError(f"{verb} takes a StageStructured model; got {structure_of(model).family}.")
+    require_single(model, verb)
 
 
-def _undisturbed(model: Model, verb: str) -> Scenario:
+def _undisturbed(model: Model, verb: str) -> Model:
     require_model(model, verb)
     if is_traced(model):
         raise InputError(f"{verb} reasons about values, so it cannot run under jit, grad or vmap.")
-    model._require_single(verb)
-    if model._free_count > MAX_SPECIES:
-        raise InputError(f"{verb} takes up to {MAX_SPECIES} species; got {model._free_count}.")
-    scenario = as_scenario(model)
-    if len(scenario._parts()) > len(scenario._coefficients):
+    require_single(model, verb)
+    if structure_of(model).free_count > MAX_SPECIES:
+        raise InputError(
+            f"{verb} takes up to {MAX_SPECIES} species; got {structure_of(model).free_count}."
+        )
+    if structure_of(model).disturbed:
         raise InputError(
             f"{verb} does not hold under interventions, noise or an extinction threshold."
         )
-    return scenario
+    return model
 
 
-def _run(scenario: Scenario, function: Callable[..., Any], *more: np.ndarray) -> list[np.ndarray]:
+def _run(model: Model, function: Callable[..., Any], *more: np.ndarray) -> list[np.ndarray]:
     """`function(the underlying model as it stands at t, t, *more)` on symbols."""
 
     def program(t: Any, *rest: Any) -> Any:
-        plan, values = scenario._plan, rest[len(more) :]
-        given: Any = [types.SimpleNamespace(_smooth=True, _at=lambda t, v=v: v) for v in values]
-        now = Timetable(scenario._base, plan.addresses, given, plan.shapes).model_at(t)
+        now = timetable_of(model).model_with(rest[len(more) :])
         return function(now, t, *rest[: len(more)])
 
-    values = [_symbols_of(part, name) for name, part in scenario.coefficients.items()]
+    values = [_symbols_of(part, name) for name, part in structure_of(model).coefficients.items()]
     return run(program, _TIME, *more, *values)
 
 
@@ -118,8 +113,8 @@ def _symbols_of(coefficient: Coefficient, name: str) -> np.ndarray:
     period = float(own["period"]) if "period" in own else None
     if (reader := _READERS.get(type(coefficient))) is not None:
         return symbols([Affine(reader(coefficient, own, period))])
-    (entries,) = run(lambda t: coefficient._at(t), _TIME)
-    jumps = None if coefficient._smooth else np.asarray(coefficient._breaks(), float)
+    (entries,) = run(lambda t: coefficient.value_at(t), _TIME)
+    jumps = None if coefficient.is_smooth else np.asarray(coefficient.break_times(), float)
     declared = (Affine(_as_declared(entry.signal, period, jumps, name)) for entry in entries.flat)
     return symbols(declared, entries.shape)
 

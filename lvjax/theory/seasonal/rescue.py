@@ -12,16 +12,10 @@ import pandas as pd
 from lvjax.display import format_table
 from lvjax.errors import ComputationError, InputError, unknown_name
 from lvjax.integrate.options import check_scalar
-from lvjax.models.model import Model
-from lvjax.models.scenario.coefficients import (
-    Coefficient,
-    Fourier,
-    Interpolated,
-    Pulses,
-    Ramp,
-    TimeFunction,
-)
-from lvjax.models.scenario.scenario import as_scenario
+from lvjax.models import Coefficient, Model, structure_of
+from lvjax.models.scenario.fourier import Fourier
+from lvjax.models.scenario.piecewise import Interpolated, Pulses, Ramp
+from lvjax.models.scenario.time_function import TimeFunction
 from lvjax.theory.seasonal.invasion import Invasion, adult_index, residents_start
 from lvjax.theory.seasonal.reading import read_stages
 from lvjax.theory.seasonal.signals.bounds import average
@@ -186,11 +180,12 @@ def _crossing(
 
 def _setter(model: Model, through: str, rival: int, mortality: float) -> Callable[[Any], Model]:
     """From a tau or a mean mortality of one species, to the model that has it."""
-    address, varying = f"{through}[{rival}]", as_scenario(model).coefficients
+    address, varying = f"{through}[{rival}]", structure_of(model).coefficients
     if through in varying:
         shared = varying[through]
         entries = [
-            _entry(shared, i) if shared._value_shape else shared for i in range(model._free_count)
+            _entry(shared, i) if shared.value_shape else shared
+            for i in range(structure_of(model).free_count)
         ]
         return _setter(model.replace({through: entries}), through, rival, mortality)
     if address not in varying:
@@ -199,7 +194,7 @@ def _setter(model: Model, through: str, rival: int, mortality: float) -> Callabl
         raise InputError("A varying mortality is changed by a factor, so its mean cannot be zero.")
     if type(varying[address]) not in _LEVELS:
         model = model.replace({address: _entry(varying[address], ())})
-    coefficient = as_scenario(model).coefficients[address]
+    coefficient = structure_of(model).coefficients[address]
     levels = {
         f"{address}.{name}": level
         for name, level in coefficient.parameters.items()
@@ -213,8 +208,8 @@ def _setter(model: Model, through: str, rival: int, mortality: float) -> Callabl
 def _entry(coefficient: Coefficient, index: Any) -> TimeFunction:
     """One entry of a user's function, times a parameter named factor."""
     return TimeFunction(
-        lambda t, factor: factor * coefficient._at(t)[index],
-        jumps=None if coefficient._smooth else coefficient._breaks(),
-        period=coefficient._period,
+        lambda t, factor: factor * coefficient.value_at(t)[index],
+        jumps=None if coefficient.is_smooth else coefficient.break_times(),
+        period=coefficient.repeat_period,
         factor=1.0,
     )

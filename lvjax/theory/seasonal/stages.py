@@ -9,10 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from lvjax.models import Model, delays_of, structure_of, timetable_of
 from lvjax.models.arrays import as_float_array
-from lvjax.models.model import Model
 from lvjax.models.parameters import check_values
-from lvjax.models.scenario.scenario import as_scenario
 from lvjax.theory.seasonal.competition import competitor_needs, worst_case, worst_case_needs
 from lvjax.theory.seasonal.judging import Need, Seasonal, Witness, boxed, excess, judge, traps
 from lvjax.theory.seasonal.reading import read_stages, require_stages
@@ -27,7 +26,7 @@ def stage_degree(model: Model, t: Any = 0.0) -> Float[Array, "*time adults"]:
     require_stages(model, "stage_degree")
     times = as_float_array(t, "t")
     check_values("t", times, "real")
-    return _degrees(model, times.ravel()).reshape(*times.shape, model._free_count)
+    return _degrees(model, times.ravel()).reshape(*times.shape, structure_of(model).free_count)
 
 
 def stage_permanence(model: Model, *, t0: float = 0.0) -> Verdict:
@@ -81,8 +80,8 @@ def adults_of(model: Model, verb: str, t0: Any) -> Seasonal:
 
 @jax.jit
 def _degrees(model: Model, times: Array) -> Array:
-    timetable = as_scenario(model)._timetable()
-    return jax.vmap(lambda t: timetable.integral("mortality", t - model._lags(), t))(
+    timetable = timetable_of(model)
+    return jax.vmap(lambda t: timetable.integral("mortality", t - delays_of(model), t))(
         jnp.ravel(times)
     )
 

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from lvjax.display import format_table
-from lvjax.models.model import Model, require_model
+from lvjax.models import Model, require_model
+from lvjax.models.families.stages import has_stages
 from lvjax.models.parameters import Address
 from lvjax.theory.seasonal.judging import Seasonal
-from lvjax.theory.seasonal.reading import has_stages
 from lvjax.theory.seasonal.signals.bounds import average, extremes
 from lvjax.theory.seasonal.signals.signal import Signal
 from lvjax.theory.seasonal.stages import adults_of

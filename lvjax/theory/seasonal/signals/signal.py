@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lvjax.analysis.forced.period import common_period
+from lvjax.analysis.cycles.period import common_period
 from lvjax.errors import InputError
 from lvjax.theory.seasonal.signals import intervals
 from lvjax.theory.seasonal.signals.intervals import Interval

@@ -1,0 +1,1 @@
+"""Periodic solutions, of autonomous and of periodically forced models."""

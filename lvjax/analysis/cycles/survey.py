@@ -1,0 +1,116 @@
+"""Where to read a periodic solution, for its mean and its extremes.
+
+A position is k + f: the fraction f of the way from corner k of the coefficients to the next. It
+moves with the corners, so an extreme at the end of a pulse has the right derivative.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from lvjax.errors import InputError
+from lvjax.models import Model, structure_of
+from lvjax.models.arrays import AnyArray
+
+MAX_CORNERS = 20_000
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+_LEAST_PANELS = 4
+_ZOOMS = 7
+
+
+class Corners(NamedTuple):
+    """The jumps and corners in a period: each is one of the coefficients' own, some laps on."""
+
+    source: Int[AnyArray, " corners"]
+    laps: Float[AnyArray, " corners"]
+
+    @classmethod
+    def of(cls, model: Model, period: float) -> "Corners":
+        times, periods = _declared_breaks(model, np)
+        if not len(times):
+            return cls(np.zeros(0, int), np.zeros(0))
+        counts = np.round(period / periods).astype(int)
+        if counts.sum() > MAX_CORNERS:
+            raise InputError(
+                f"find_cycle takes up to {MAX_CORNERS:,} jumps and corners in a period; got "
+                f"{counts.sum():,}."
+            )
+        source = np.repeat(np.arange(len(times)), counts)
+        laps = np.concatenate(list(map(np.arange, counts))) - np.floor(times / periods)[source]
+        order = np.unique(times[source] + laps * periods[source], return_index=True)[1]
+        return cls(source[order], laps[order])
+
+    def phases(self, model: Model, period: Any, positions: Any, xp: Any = np) -> Any:
+        """The fraction of the period at each position."""
+        if not len(self.source):
+            return positions
+        times, periods = _declared_breaks(model, xp)
+        edges = (times[self.source] + self.laps * periods[self.source]) / period
+        lengths = xp.diff(edges, append=edges[:1] + 1)
+        corner, fraction = xp.divmod(positions, 1)
+        corner = corner.astype(int) % len(edges)
+        return edges[corner] + fraction * lengths[corner]
+
+    def lengths(self, model: Model, period: Any, positions: Any, xp: Any = np) -> Any:
+        """The fraction of the period between the corners on either side of each position."""
+        first = xp.floor(positions)
+        start, middle = (self.phases(model, period, first + f, xp) for f in (0, 0.5))
+        return 2 * (middle - start)
+
+
+class Survey(NamedTuple):
+    """A quadrature rule over positions, and the position of each species' extremes."""
+
+    corners: Corners
+    positions: Float[AnyArray, " points"]
+    weights: Float[AnyArray, " points"]
+    extremes: Float[AnyArray, "2 species"]
+
+
+def survey(
+    model: Model, period: float, read: Callable[[np.ndarray], np.ndarray], panels: int
+) -> tuple[Survey, dict[str, np.ndarray]]:
+    """A survey, and the mean, least and greatest abundances. `read` gives log states at phases."""
+    corners = Corners.of(model, period)
+
+    def logs_at(positions: np.ndarray) -> np.ndarray:
+        return read(corners.phases(model, period, positions))
+
+    starts = np.arange(max(len(corners.source), 1), dtype=float)
+    lengths = corners.lengths(model, period, starts)
+    counts = np.maximum(np.ceil(lengths * panels), _LEAST_PANELS).astype(int)
+    left = np.concatenate([k + np.arange(count) / count for k, count in enumerate(counts)])
+    width = np.repeat(1 / counts, counts)
+    positions = np.append(left[:, None] + width[:, None] * (1 + _NODES) / 2, starts)
+    weights = np.append(width[:, None] * _WEIGHTS / 2, 0 * starts)
+    logs = logs_at(positions)
+
+    signs, species = np.array([-1, 1])[:, None, None], np.arange(logs.shape[1])
+    best, radius = positions[np.argmax(signs * logs, axis=1)], width.max() / 2
+    for _ in range(_ZOOMS):
+        # The centre comes first, so that it wins a tie and a corner stays exactly where it is.
+        tried = best[:, None] + radius * np.array([0, -4, -3, -2, -1, 1, 2, 3, 4])[:, None] / 4
+        found = logs_at(tried.ravel()).reshape(*tried.shape, -1)[..., species, species]
+        pick = np.argmax(signs * found, axis=1)[:, None]
+        best, peaks = (np.take_along_axis(v, pick, axis=1)[:, 0] for v in (tried, found))
+        radius /= 4
+    least, greatest = np.exp(peaks)
+    mean = (weights * corners.lengths(model, period, positions)) @ np.exp(logs)
+    summary = {"mean": mean, "least": least, "greatest": greatest}
+    return Survey(corners, positions, weights, best), summary
+
+
+def _declared_breaks(model: Model, xp: Any) -> tuple[Any, Any]:
+    """Every coefficient's breaks, and the period with which each repeats."""
+    rough = [part for part in structure_of(model).coefficients.values() if not part.is_smooth]
+    if not rough:
+        return xp.zeros(0), xp.zeros(0)
+    pairs = [
+        jnp.stack(jnp.broadcast_arrays(part.break_times(), part.parameters["period"]))
+        for part in rough
+    ]
+    return tuple(xp.concatenate([xp.asarray(pair) for pair in pairs], axis=1))

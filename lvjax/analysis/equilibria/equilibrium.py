@@ -1,0 +1,211 @@
+"""One equilibrium, and what its linearisation says."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+from jaxtyping import Array, Complex, Float, Int
+
+from lvjax.analysis.by_name import ByName, Selection
+from lvjax.analysis.equilibria.faces import tracking
+from lvjax.analysis.equilibria.normal_form import first_lyapunov
+from lvjax.analysis.equilibria.spectrum import Linearisation, kind_of, linearise_any, spectrum
+from lvjax.analysis.jacobian import state_jacobian
+from lvjax.display import format_complex, format_table
+from lvjax.errors import ComputationError
+from lvjax.models import Model, with_parameters
+from lvjax.models.arrays import AnyArray
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Equilibrium:
+    """A state at which nothing changes.
+
+    Attributes:
+        eigenvalues: By descending real part. A part that rounding could explain is exactly zero.
+        kind: "node", "spiral", "saddle", "saddle-focus", "centre" or "non-hyperbolic".
+        stability: "stable", "unstable", or "undecided" where the linearisation cannot tell.
+        invasion_rates: The per-capita growth of each absent species, were it introduced.
+        dimension: 0 if isolated; otherwise `x` is one point of a continuum of this dimension.
+    """
+
+    model: Model
+    x: Float[AnyArray, " species"]
+    eigenvalues: Complex[AnyArray, " species"]
+    jacobian: Float[np.ndarray, "species species"]
+    kind: str
+    stability: str
+    invasion_rates: dict[str, float]
+    dimension: int
+
+    @property
+    def stable(self) -> bool:
+        """Whether every eigenvalue has a negative real part. False is not always unstable."""
+        return self.stability == "stable"
+
+    @property
+    def present(self) -> tuple[str, ...]:
+        """The species that are above zero."""
+        return tuple(name for name, x in zip(self.model.species, self.x, strict=True) if x > 0)
+
+    @property
+    def uninvadable(self) -> bool:
+        """Whether no absent species has a positive invasion rate."""
+        return all(rate <= 0 for rate in self.invasion_rates.values())
+
+    @property
+    def sign_pattern(self) -> Int[np.ndarray, "species species"]:
+        """The signs of the Jacobian: -1, 0 or 1."""
+        return np.sign(np.nan_to_num(self.jacobian)).astype(int)
+
+    @functools.cached_property
+    def eigenvectors(self) -> Complex[np.ndarray, "species species"]:
+        """Unit columns in the order of `eigenvalues`; NaN if the Jacobian is not finite."""
+        if not np.isfinite(self.jacobian).all():
+            return np.full(self.jacobian.shape, np.nan + 0j)
+        values, vectors = np.linalg.eig(self.jacobian)
+        _, order = scipy.optimize.linear_sum_assignment(np.abs(self.eigenvalues[:, None] - values))
+        vectors = vectors[:, order].astype(complex)
+        largest = np.take_along_axis(vectors, np.abs(vectors).argmax(axis=0)[None], axis=0)
+        return vectors * np.abs(largest) / largest
+
+    @property
+    def resilience(self) -> Any:
+        """The rate at which small perturbations die out in the long run; negative if they grow."""
+        return -self.eigenvalues[0].real
+
+    @property
+    def reactivity(self) -> float:
+        """The fastest rate at which a perturbation can grow at first (Neubert and Caswell 1997).
+
+        It measures perturbations in the species' own units, and so depends on them.
+        """
+        return float(np.linalg.eigvalsh((self.jacobian + self.jacobian.T) / 2)[-1])
+
+    def sensitivity(self, wrt: str | Sequence[str] | None = None) -> ByName:
+        """The derivative of `x` in each parameter, by name: (species, *parameter)."""
+        self._require_regular()
+        return _shifts(self.model, self.x, self._selection(wrt))
+
+    def eigenvalue_sensitivity(self, wrt: str | Sequence[str] | None = None) -> ByName:
+        """The complex derivative of the leading eigenvalue in each parameter, as `x` follows."""
+        self._require_regular()
+        gaps = np.abs(self.eigenvalues[1:] - self.eigenvalues[0])
+        if (gaps <= 1e-7 * np.abs(self.eigenvalues[0])).any():
+            raise ComputationError("The leading eigenvalue is multiple, so it has no derivative.")
+        values, vectors = np.linalg.eig(self.jacobian.T)
+        left = vectors[:, np.abs(values - self.eigenvalues[0]).argmin()]
+        right = self.eigenvectors[:, 0]
+        return _eigenvalue_shifts(
+            self.model, self.x, left / (left @ right), right, self._selection(wrt)
+        )
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """One row a species: its abundance and, if it is absent, its invasion rate."""
+        import pandas as pd
+
+        names = self.model.species
+        rates = [self.invasion_rates.get(name, np.nan) for name in names]
+        columns = {"abundance": np.asarray(self.x), "invasion_rate": rates}
+        return pd.DataFrame(columns, pd.Index(names, name="species"))
+
+    def __repr__(self) -> str:
+        names = self.model.species
+        rows = [
+            (name, float(x), self.invasion_rates.get(name, ""))
+            for name, x in zip(names, self.x, strict=True)
+        ]
+        table = format_table(["species", "abundance", "invasion rate"], rows[:20])
+        more = f"\nand {len(rows) - 20} more species; {len(self.present)} of all are present" * (
+            len(rows) > 20
+        )
+        return (
+            f"Equilibrium: {self.description}\n{table}{more}\nEigenvalues: "
+            f"{self._eigenvalue_text()}"
+        )
+
+    @property
+    def description(self) -> str:
+        """The kind and stability in words, such as "stable spiral"."""
+        if self.kind in ("node", "spiral"):
+            return f"{self.stability} {self.kind}"
+        kind = f"on a continuum of dimension {self.dimension}" if self.dimension else self.kind
+        return kind if self.kind.startswith(("saddle", "centre")) else f"{kind}, {self.stability}"
+
+    def _eigenvalue_text(self) -> str:
+        shown = [format_complex(value) for value in self.eigenvalues if not value.imag < 0]
+        return ", ".join(shown[:6]) + ", ..." * (len(shown) > 6)
+
+    def _selection(self, wrt: str | Sequence[str] | None) -> Selection:
+        return Selection.of(wrt, self.model.parameters, self.model.species)
+
+    def _require_regular(self) -> None:
+        zeros = int((self.eigenvalues == 0).sum()) - sum(
+            r == 0 for r in self.invasion_rates.values()
+        )
+        if zeros > 0 or np.isnan(self.eigenvalues).any():
+            raise ComputationError(
+                "This equilibrium is singular, as at a fold or on a continuum, so it has no "
+                "derivative."
+            )
+
+    def _is_weak_focus(self) -> bool:
+        """Whether orbits spiral after all, as at a Hopf point. Quadratic pairs never do."""
+        if self.model.quadratic or len(self.x) != 2:
+            return False
+        frequency = self.eigenvalues[0].imag
+        coefficient, size = first_lyapunov(self.model, self.x, frequency, self.eigenvectors[:, 0])
+        return bool(abs(coefficient) > jnp.finfo(size.dtype).eps ** 0.5 * size)
+
+
+def equilibrium_at(
+    model: Model, x: np.ndarray, dimension: int = 0, linear: Linearisation | None = None
+) -> Equilibrium:
+    """Classify a state that is known to be an equilibrium."""
+    if linear is None:
+        linear = Linearisation(*map(np.asarray, linearise_any(model, x)))
+    found = spectrum(x, linear, float(jnp.finfo(jnp.result_type(float)).eps))
+    values = found.values
+    if dimension:
+        values[np.argsort(np.abs(values))[:dimension]] = 0
+    real = values.real
+    stability = "unstable" if (real > 0).any() else "stable" if (real < 0).all() else "undecided"
+    rates = {model.species[i]: rate for i, rate in found.invasion_rates.items()}
+    result = Equilibrium(
+        model, x, values, found.jacobian, kind_of(values), stability, rates, dimension
+    )
+    if result.kind == "centre" and result._is_weak_focus():
+        return dataclasses.replace(result, kind="non-hyperbolic")
+    return result
+
+
+@eqx.filter_jit
+def _shifts(model: Model, x: Array, selection: Selection) -> ByName:
+    return selection.differentiate(
+        lambda values: (tracking(with_parameters(model, values), x), None),
+        model.parameters,
+        reverse=selection.size > len(x),
+    )[0]
+
+
+@eqx.filter_jit
+def _eigenvalue_shifts(
+    model: Model, x: Array, left: AnyArray, right: AnyArray, selection: Selection
+) -> ByName:
+    def eigenvalue(values: dict[str, Array]) -> tuple[Array, None]:
+        moved = with_parameters(model, values)
+        value = left @ state_jacobian(moved, 0.0, tracking(moved, x)) @ right
+        return jnp.stack([value.real, value.imag]), None
+
+    parts = selection.differentiate(eigenvalue, model.parameters, reverse=True)[0]
+    return dataclasses.replace(
+        parts, _arrays=tuple(part[0] + 1j * part[1] for part in parts._arrays)
+    )

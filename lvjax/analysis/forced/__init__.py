@@ -1,1 +1,0 @@
-"""Periodic solutions of models that are driven periodically."""

@@ -1,0 +1,1 @@
+"""Priors, and sampling the posterior of a fit."""

@@ -1,0 +1,65 @@
+"""Ranking fits of the same data by information criteria."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lvjax.errors import InputError
+from lvjax.inference.observations import observed
+from lvjax.inference.refitting import require_optimum
+from lvjax.inference.result import Fit
+from lvjax.models import structure_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> "pd.DataFrame":
+    """A table of fits from best to worst by AICc, with Akaike weights and BIC.
+
+    Likelihoods can only be compared on the same values, so other data are refused; so are
+    probabilities (counts, censored zeros) beside densities.
+    """
+    import pandas as pd
+
+    listed = list(fits.values() if isinstance(fits, Mapping) else fits)
+    if not listed:
+        raise InputError("compare needs at least one fit.")
+    for fit in listed:
+        require_optimum(fit, "compare")
+    names = (
+        list(fits)
+        if isinstance(fits, Mapping)
+        else [structure_of(fit.model).family for fit in listed]
+    )
+    for name, fit in zip(names[1:], listed[1:], strict=True):
+        if fit.observations != listed[0].observations or not np.array_equal(
+            _values(fit), _values(listed[0])
+        ):
+            raise InputError(f"{name} and {names[0]} were not fitted to the same values.")
+        if _measure(fit) != _measure(listed[0]):
+            raise InputError(
+                f"{name} and {names[0]} treat counts or zeros differently, so their likelihoods "
+                "are not on one scale."
+            )
+
+    columns = ["error", "parameters", "log_likelihood", "aicc", "bic"]
+    rows = [(f.settings.error, f._size, f.log_likelihood, f.aicc, f.bic) for f in listed]
+    table = pd.DataFrame(rows, pd.Index(names, name="model"), columns).sort_values("aicc")
+    table["delta_aicc"] = table["aicc"] - table["aicc"].min()
+    table["delta_bic"] = table["bic"] - table["bic"].min()
+    support = np.exp(-table["delta_aicc"] / 2)
+    return table.assign(weight=support / support.sum())
+
+
+def _values(fit: Fit) -> np.ndarray:
+    """The (time, value) pairs that were fitted, whatever the order of species and series."""
+    pairs = np.concatenate(
+        [np.column_stack([s.ts[np.nonzero(observed(s))[0]], s.xs[observed(s)]]) for s in fit.data]
+    )
+    return pairs[np.lexsort(pairs.T)]
+
+
+def _measure(fit: Fit) -> tuple:
+    return fit._design.problem.likelihood.counts, sorted(fit.settings.detection_limit.values())
