@@ -46,19 +46,6 @@ from .integrate.simulate import simulate as simulate
 from .integrate.solution import Solution as Solution
 from .integrate.taylor_solver import Taylor as Taylor
 from .models.driven import DrivenGLV as DrivenGLV
-from .models.families.communities import GLV as GLV
-from .models.families.communities import Competition as Competition
-from .models.families.communities import FoodChain as FoodChain
-from .models.families.communities import MayLeonard as MayLeonard
-from .models.families.predation import Classic as Classic
-from .models.families.predation import PredatorPrey as PredatorPrey
-from .models.families.predation import RosenzweigMacArthur as RosenzweigMacArthur
-from .models.families.predation import SigmoidPredation as SigmoidPredation
-from .models.families.single_species import Allee as Allee
-from .models.families.single_species import Grazing as Grazing
-from .models.families.single_species import Logistic as Logistic
-from .models.families.single_species import Switch as Switch
-from .models.families.stages import StageStructured as StageStructured
 from .models.model import Model as Model
 from .models.parameters import parameter as parameter
 from .models.random import random_community as random_community
@@ -79,5 +66,22 @@ from .sweeps.run import sweep as sweep
 from .sweeps.sobol import sobol_indices as sobol_indices
 from .sweeps.store import load_sweep as load_sweep
 from .theory.classes import classify as classify
+
+# The families. `lvjax models` lists them in this order, and configs and saved fits can name them.
+# isort: off
+from .models.families.single_species import Logistic as Logistic
+from .models.families.single_species import Allee as Allee
+from .models.families.predation import Classic as Classic
+from .models.families.predation import PredatorPrey as PredatorPrey
+from .models.families.communities import Competition as Competition
+from .models.families.communities import GLV as GLV
+from .models.families.communities import MayLeonard as MayLeonard
+from .models.families.communities import FoodChain as FoodChain
+from .models.families.predation import RosenzweigMacArthur as RosenzweigMacArthur
+from .models.families.predation import SigmoidPredation as SigmoidPredation
+from .models.families.single_species import Grazing as Grazing
+from .models.families.single_species import Switch as Switch
+from .models.families.stages import StageStructured as StageStructured
+# isort: on
 
 __version__: str

@@ -1,33 +1,15 @@
 """The built-in families, by the names that the command line, configs and saved results use."""
 
+import importlib
 import re
 
 from lvjax.errors import unknown_name
-from lvjax.models.families.communities import GLV, Competition, FoodChain, MayLeonard
-from lvjax.models.families.predation import (
-    Classic,
-    PredatorPrey,
-    RosenzweigMacArthur,
-    SigmoidPredation,
-)
-from lvjax.models.families.single_species import Allee, Grazing, Logistic, Switch
-from lvjax.models.families.stages import StageStructured
+from lvjax.exports import exported_families
 from lvjax.models.model import Model
 
 FAMILIES: dict[str, type[Model]] = {
-    "logistic": Logistic,
-    "allee": Allee,
-    "classic": Classic,
-    "predator-prey": PredatorPrey,
-    "competition": Competition,
-    "glv": GLV,
-    "may-leonard": MayLeonard,
-    "food-chain": FoodChain,
-    "rosenzweig-macarthur": RosenzweigMacArthur,
-    "sigmoid-predation": SigmoidPredation,
-    "grazing": Grazing,
-    "switch": Switch,
-    "stage-structured": StageStructured,
+    key: getattr(importlib.import_module(f"lvjax.{module}"), name)
+    for key, (module, name) in exported_families().items()
 }
 
 

@@ -52,7 +52,7 @@ def test_the_listing_says_what_the_classes_say():
     listed = family_records()
     for name, family in FAMILIES.items():
         record = record_of(family)
-        assert listed.get(name) == record, f"[{name}] in lvjax/cli/families.toml needs {record}"
+        assert listed.get(name) == record, f"{name} must declare itself in literals"
         assert list(listed[name]["parameters"]) == list(record["parameters"])
     assert list(listed) == list(FAMILIES)
 
