@@ -16,6 +16,11 @@ from jaxtyping import Array, Complex, Float, Inexact
 from lvjax.integrate.devices import on_cpu
 
 
+def epsilon() -> float:
+    """The rounding error of JAX's default float type."""
+    return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, which `vmap` loops over on a CPU. Derivatives do not pass through it."""
     looped = jax.custom_batching.sequential_vmap(function)

@@ -42,6 +42,8 @@ class Curve(Protocol):
 
 
 class Stop(enum.IntEnum):
+    """Why a curve ends: on a bound, back at its start, by its own test, or as Newton fails."""
+
     RUNNING = 0
     BOUND = 1
     CLOSED = 2
@@ -50,9 +52,11 @@ class Stop(enum.IntEnum):
 
 
 class Limits(NamedTuple):
-    """Attributes:
-    lower: With `upper`, a box. The curve ends exactly on its side.
-    careful: Whether to approach a change of orientation in short steps.
+    """The bounds on a curve's unknowns and steps.
+
+    Attributes:
+        lower: With `upper`, a box. The curve ends exactly on its side.
+        careful: Whether to approach a change of orientation in short steps.
     """
 
     lower: Vector
@@ -71,8 +75,8 @@ class Sample(NamedTuple):
     info: Any
 
 
-class Stretch(NamedTuple):
-    """The first `count` of `samples` are valid. `step` is the one to go on with."""
+class Arc(NamedTuple):
+    """A piece of a curve, in the first `count` of `samples`. `step` is the one to go on with."""
 
     samples: Sample
     count: AnyArray
@@ -80,8 +84,10 @@ class Stretch(NamedTuple):
     step: AnyArray
 
 
-class _State(NamedTuple):
-    stretch: Stretch
+class _Continuation(NamedTuple):
+    """The state of the loop. The predictor follows the direction `aim`, with curvature `bend`."""
+
+    arc: Arc
     last: Sample
     aim: Vector
     bend: Vector
@@ -96,7 +102,7 @@ def advance(
     step: AnyArray,
     points: AnyArray,
     limits: Limits,
-) -> Stretch:
+) -> Arc:
     """Correct `z` across `direction`, then follow the curve that way for up to `points` points.
 
     It stops on coming back to `origin`.
@@ -106,11 +112,8 @@ def advance(
     def correct(guess: Vector, across: Vector, heading: Vector) -> tuple[Sample, Any]:
         def linearise(z: Vector) -> tuple[Array, Array, Any]:
             residual, jacobian, extras = curve.linearise(z, guess)
-            return (
-                jnp.append(residual, across @ (z - guess)),
-                jnp.vstack([jacobian, across]),
-                extras,
-            )
+            rows = jnp.vstack([jacobian, across])
+            return jnp.append(residual, across @ (z - guess)), rows, extras
 
         root = newton(linearise, guess, iterations=9, tolerance=limits.tolerance, longest=0.25)
         rows = root.jacobian.at[-1].set(heading)
@@ -120,42 +123,41 @@ def advance(
         pivots = jnp.diagonal(factors[0]) * jnp.where(factors[1] == jnp.arange(len(guess)), 1, -1)
         # The determinant itself could underflow; its sign and least pivot have the same zeros.
         orientation = jnp.prod(jnp.sign(pivots)) * jnp.abs(pivots).min()
-        return Sample(
-            root.z, tangent / length, orientation, curve.describe(root.z, root.extras)
-        ), root
+        info = curve.describe(root.z, root.extras)
+        return Sample(root.z, tangent / length, orientation, info), root
 
-    def iterate(state: _State) -> _State:
-        stretch, last = state.stretch, state.last
-        first = stretch.count == 0
-        move = jnp.where(first, 0, stretch.step * (state.aim + 0.5 * stretch.step * state.bend))
+    def iterate(state: _Continuation) -> _Continuation:
+        arc, last = state.arc, state.last
+        first = arc.count == 0
+        move = jnp.where(first, 0, arc.step * (state.aim + 0.5 * arc.step * state.bend))
         room = jnp.where(move > 0, limits.upper, limits.lower) - last.z
         fractions = jnp.where(move != 0, room / jnp.where(move != 0, move, 1), jnp.inf)
-        landing, side = fractions.min() <= 1, jnp.arange(len(z)) == fractions.argmin()
+        at_bound, side = fractions.min() <= 1, jnp.arange(len(z)) == fractions.argmin()
         guess = last.z + jnp.minimum(fractions.min(), 1) * move
-        guess = jnp.where(landing & side, jnp.where(move > 0, limits.upper, limits.lower), guess)
-        new, root = correct(guess, jnp.where(landing, side, last.tangent), last.tangent)
-        new = new._replace(z=jnp.where(landing & side, guess, new.z))
+        guess = jnp.where(at_bound & side, jnp.where(move > 0, limits.upper, limits.lower), guess)
+        new, root = correct(guess, jnp.where(at_bound, side, last.tangent), last.tangent)
+        new = new._replace(z=jnp.where(at_bound & side, guess, new.z))
 
         chord = new.z - last.z
         length = jnp.linalg.norm(chord)
         turn = jnp.linalg.norm(new.tangent - last.tangent)
         # On a face the equations may have no tangent, and the chord has to serve.
-        patched = landing & ~(turn < _SHARPEST_TURN) & (stretch.step < _CROSSING_STEP)
+        patched = at_bound & ~(turn < _SHARPEST_TURN) & (arc.step < _CROSSING_STEP)
         new = new._replace(tangent=jnp.where(patched, last.tangent, new.tangent))
-        crossed = limits.careful & ~landing & (new.orientation * last.orientation < 0)
-        smooth = ((turn < _SHARPEST_TURN) | patched) & ~(crossed & (stretch.step > _CROSSING_STEP))
-        near = jnp.linalg.norm(new.z - guess) < 0.3 * stretch.step + 10 * limits.tolerance
+        crossed = limits.careful & ~at_bound & (new.orientation * last.orientation < 0)
+        smooth = ((turn < _SHARPEST_TURN) | patched) & ~(crossed & (arc.step > _CROSSING_STEP))
+        near = jnp.linalg.norm(new.z - guess) < 0.3 * arc.step + 10 * limits.tolerance
         inside = ((new.z >= limits.lower - 1e-12) & (new.z <= limits.upper + 1e-12)).all()
         sound = root.converged & jnp.isfinite(new.tangent.sum()) & (first | (smooth & near))
         new = new._replace(z=jnp.where(inside, jnp.clip(new.z, limits.lower, limits.upper), new.z))
-        keep, overshot = sound & (inside | first), sound & ~inside & ~first & ~landing
+        keep, overshot = sound & (inside | first), sound & ~inside & ~first & ~at_bound
 
         longest, finished = curve.restraint(new.z, new.tangent)
         growth = jnp.clip(_USUAL_TURN / turn, 0.6, jnp.where(root.iterations > 5, 0.8, 2))
         step = jnp.minimum(
-            stretch.step * jnp.where(first, 1, growth), jnp.minimum(longest, limits.longest)
+            arc.step * jnp.where(first, 1, growth), jnp.minimum(longest, limits.longest)
         )
-        step = jnp.where(keep, step, stretch.step * jnp.where(overshot, 0.999, 0.4))
+        step = jnp.where(keep, step, arc.step * jnp.where(overshot, 0.999, 0.4))
         along = (origin - last.z) @ chord / length**2
         closed = (
             (along > 1e-3)
@@ -164,7 +166,7 @@ def advance(
         )
         stop = jnp.select(
             [
-                keep & landing,
+                keep & at_bound,
                 keep & ~first & closed,
                 keep & ~first & finished,
                 ~keep & (first | (step < SHORTEST_STEP)),
@@ -172,31 +174,23 @@ def advance(
             [Stop.BOUND.value, Stop.CLOSED.value, Stop.FINISHED.value, Stop.STUCK.value],
             Stop.RUNNING.value,
         )
-        samples = jax.tree.map(
-            lambda all, one: all.at[stretch.count].set(one), stretch.samples, new
-        )
+        samples = jax.tree.map(lambda all, one: all.at[arc.count].set(one), arc.samples, new)
         # After an overshoot the chord is the better aim: along it, the side is sure to be met.
         aim = jnp.where(
-            keep, new.tangent, jnp.where(overshot, 1.01 * chord / stretch.step, last.tangent)
+            keep, new.tangent, jnp.where(overshot, 1.01 * chord / arc.step, last.tangent)
         )
         bend = jnp.where(keep & ~first & (length > 1e-6), (new.tangent - last.tangent) / length, 0)
         last = jax.tree.map(lambda new, old: jnp.where(keep, new, old), new, last)
-        return _State(
-            Stretch(samples, stretch.count + keep, stop.astype(jnp.int32), step), last, aim, bend
-        )
+        arc = Arc(samples, arc.count + keep, stop.astype(jnp.int32), step)
+        return _Continuation(arc, last, aim, bend)
 
     blank = jax.tree.map(
         jnp.zeros_like, jax.eval_shape(lambda: correct(z, direction, direction)[0])
     )
     samples = jax.tree.map(lambda leaf: jnp.zeros((CAPACITY, *leaf.shape), leaf.dtype), blank)
-    start = _State(
-        Stretch(samples, jnp.int32(0), jnp.int32(0), step),
-        blank._replace(z=z, tangent=direction),
-        direction,
-        0 * z,
-    )
+    empty = Arc(samples, jnp.int32(0), jnp.int32(0), step)
     return lax.while_loop(
-        lambda state: (state.stretch.stop == Stop.RUNNING) & (state.stretch.count < points),
+        lambda state: (state.arc.stop == Stop.RUNNING) & (state.arc.count < points),
         iterate,
-        start,
-    ).stretch
+        _Continuation(empty, blank._replace(z=z, tangent=direction), direction, 0 * z),
+    ).arc

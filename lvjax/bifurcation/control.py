@@ -10,9 +10,18 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from lvjax.errors import InputError
-from lvjax.models import Model, locate_parameter, structural_entries, with_parameters
-from lvjax.models.arrays import AnyArray
+from lvjax.models import (
+    Model,
+    locate_parameter,
+    require_autonomous,
+    structural_entries,
+    with_parameters,
+)
+from lvjax.models.arrays import AnyArray, is_traced
 from lvjax.models.parameters import Address, check_values
+
+MAX_STRIDE = 0.02
+"""The default for the longest step of a continuation, as a share of the range."""
 
 # A positive range wider than this factor is covered evenly in its logarithm.
 _WIDE = 100.0
@@ -62,7 +71,10 @@ def with_value(model: Model, address: Address, value: Any) -> Model:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Control:
-    """The value at coordinate u is low + width * u, or low * exp(growth * u) for a wide range."""
+    """A parameter whose range is covered as the coordinate u runs from 0 to 1.
+
+    Its value is low + width * u, or low * exp(growth * u) for a wide range.
+    """
 
     low: Float[AnyArray, ""]
     width: Float[AnyArray, ""]
@@ -95,8 +107,8 @@ class Control:
         return self.low * xp.exp(self.growth * u) + self.width * u
 
     @property
-    def names(self) -> tuple[str, ...]:
-        return (str(self.address),)
+    def addresses(self) -> tuple[Address, ...]:
+        return (self.address,)
 
     def coordinate(self, value: float) -> float:
         if self.growth:
@@ -121,16 +133,15 @@ class Drift:
     def around(
         cls, model: Model, address: Address, *, to_zero: bool = False
     ) -> tuple["Drift", Any]:
-        """The drift from the model's own value, and the coordinate of that value."""
+        """The parameter, scaled by the model's own value, and the coordinate of that value."""
         value = jax.lax.stop_gradient(value_of(model, address))
         constraint = model.parameter_specs[address.name].constraint
         logarithmic = (value > 0) & (
             constraint == "positive" or (constraint != "real" and not to_zero)
         )
         scale = jnp.where(logarithmic, value, jnp.where(value == 0, 0.1, 0.1 * jnp.abs(value)))
-        return cls(scale, logarithmic, address), jnp.where(
-            logarithmic, 0, jnp.arcsinh(value / scale) / _E_FOLDS
-        )
+        u = jnp.where(logarithmic, 0, jnp.arcsinh(value / scale) / _E_FOLDS)
+        return cls(scale, logarithmic, address), u
 
     def value(self, u: Any) -> Any:
         xp: Any = jnp if isinstance(u, jax.Array) else np
@@ -148,12 +159,33 @@ class Ray:
     logs: Float[AnyArray, " parameters"]
     addresses: tuple[Address, ...] = dataclasses.field(metadata={"static": True})
 
-    @property
-    def names(self) -> tuple[str, ...]:
-        return tuple(map(str, self.addresses))
-
     def apply(self, model: Model, u: Any) -> Model:
         xp: Any = jnp if isinstance(u, jax.Array) else np
         for address, factor in zip(self.addresses, xp.exp(u * self.logs), strict=True):
             model = with_value(model, address, value_of(model, address, xp) * factor)
         return model
+
+
+def checked_control(model: Model, parameter: str, span: Any, verb: str) -> Control:
+    """Check the model, parameter and range of a continuation, and return its `Control`."""
+    require_autonomous(model, verb)
+    if is_traced(model):
+        raise InputError(f"{verb} cannot run under jit, vmap or grad; find_hopf and find_fold can.")
+    return Control.over(model, parameter, span)
+
+
+def own_coordinate(model: Model, control: Control) -> float:
+    """The coordinate of the model's own value, which must lie in the range."""
+    value = float(value_of(model, control.address, np))
+    if not -1e-12 <= (u := control.coordinate(value)) <= 1 + 1e-12:
+        raise InputError(
+            f"The model's own {control.address}, {value:g}, must lie in the range "
+            f"({control.value(0.0):g}, {control.value(1.0):g})."
+        )
+    return float(np.clip(u, 0, 1))
+
+
+def checked_step(max_stride: float) -> float:
+    if not isinstance(max_stride, int | float) or not 1e-4 <= max_stride <= 0.2:
+        raise InputError(f"max_stride must lie between 0.0001 and 0.2; got {max_stride!r}.")
+    return float(max_stride)

@@ -15,7 +15,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from lvjax.analysis import linalg
 from lvjax.analysis.equilibria.normal_form import first_lyapunov
 from lvjax.analysis.jacobian import state_jacobian
 from lvjax.analysis.newton import by_autodiff, implicit, newton
@@ -32,11 +31,12 @@ _KAPPA_WEIGHT = 0.1
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Defining:
-    """One equation more than unknowns: a parameter must be free as well.
+    """The defining system of a point. It has an equation to spare, which fixes one parameter.
 
     Attributes:
         block: The species whose part of the Jacobian is critical: those present, or the invaders.
         rate: The unit of the Jacobian.
+        oscillates: Whether it is a Hopf point.
     """
 
     face: Face
@@ -47,15 +47,16 @@ class Defining:
     @classmethod
     def near(cls, kind: str, model: Model, face: Face, z: State) -> tuple["Defining", Vector]:
         """The system for a point of this kind near `z`, and a first guess of its unknowns."""
-        full = face.relative_jacobian(model, z)
+        linear = face.linearisation(model, z)
         block = face.present
         if kind == "branch":
             # The invaders are the absent species in the eigenvector of the rate nearest zero.
-            values, vectors = _eig_of_block(full, ~face.present)
+            values, vectors = linear.traced_modes(~face.present)
             block = ~face.present & (jnp.abs(vectors[:, jnp.argmin(jnp.abs(values))]) > 1e-6)
-        values, vectors = _eig_of_block(full, block)
+        values, vectors = linear.traced_modes(block)
         # The Jacobian of one species is zero at its fold, so its size is taken a little way off.
-        nearby = jnp.maximum(jnp.abs(full), jnp.abs(face.relative_jacobian(model, z + 0.02)))
+        aside = face.linearisation(model, z + 0.02)
+        nearby = jnp.maximum(jnp.abs(linear.jacobian), jnp.abs(aside.jacobian))
         rate, extra = jnp.where(jnp.outer(block, block) | (kind == "branch"), nearby, 0).max(), []
         if kind == "hopf":
             _, first, second = least_damped_pair(values)
@@ -81,10 +82,8 @@ class Defining:
 
     def matrix(self, model: Model, z: State) -> Float[Array, "species species"]:
         """The critical block of the Jacobian, with a harmless diagonal for the other species."""
-        inside = jnp.outer(self.block, self.block)
-        return jnp.where(
-            inside, self.face.relative_jacobian(model, z) / self.rate, 3 * jnp.eye(len(z))
-        )
+        jacobian = self.face.linearisation(model, z).jacobian / self.rate
+        return jnp.where(jnp.outer(self.block, self.block), jacobian, 3 * jnp.eye(len(z)))
 
     def residual(self, model: Model, unknowns: Vector, gauge: Vector) -> Vector:
         """Zero at the point. `gauge` is from the method of that name."""
@@ -149,22 +148,3 @@ def least_damped_pair(values: Array) -> tuple[Array, Array, Array]:
     costs = jnp.where(usable, jnp.arctan(jnp.abs(ratios)) + 2 * (plain.real <= 0), jnp.inf)
     first, second = jnp.unravel_index(jnp.argmin(costs), costs.shape)
     return ratios[first, second], first, second
-
-
-def block_eigenvalues(matrix: Array, block: Array) -> Array:
-    """The eigenvalues of one block, and infinity for each other species."""
-    padded, far = _padded(matrix, block)
-    values = linalg.eigvals(padded)
-    return jnp.where(jnp.abs(values) < 0.9 * far, values, jnp.inf)
-
-
-def _eig_of_block(matrix: Array, block: Array) -> tuple[Array, Array]:
-    padded, far = _padded(lax.stop_gradient(matrix), block)
-    values, vectors = linalg.eig(padded)
-    return jnp.where(jnp.abs(values) < 0.9 * far, values, jnp.inf), vectors
-
-
-def _padded(matrix: Array, block: Array) -> tuple[Array, Array]:
-    inside = jnp.where(jnp.outer(block, block), matrix, 0)
-    far = lax.stop_gradient(2 * jnp.abs(inside).sum() + 1e-30)
-    return inside + jnp.diag(jnp.where(block, 0, far * (1 + jnp.arange(len(block))))), far

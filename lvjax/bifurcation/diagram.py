@@ -9,19 +9,14 @@ import numpy as np
 
 from lvjax.analysis.equilibria import linear_faces
 from lvjax.analysis.equilibria.linear_faces import Found
-from lvjax.analysis.equilibria.root_search import distinct_roots, find_roots, scattered_starts
-from lvjax.analysis.units import glv_coefficients, natural_units
-from lvjax.bifurcation.control import Control
-from lvjax.bifurcation.cycle_branch import trace_cycles
-from lvjax.bifurcation.equilibrium_branch import (
-    MAX_STRIDE,
-    Traced,
-    checked_control,
-    checked_step,
-    seed_at,
-    trace_branch,
+from lvjax.analysis.equilibria.root_search import (
+    search_every_face,
 )
-from lvjax.bifurcation.equilibrium_curve import Face, closed_species
+from lvjax.analysis.units import glv_coefficients, natural_units
+from lvjax.bifurcation.control import MAX_STRIDE, Control, checked_control, checked_step
+from lvjax.bifurcation.cycle_branch import trace_cycles
+from lvjax.bifurcation.equilibrium_branch import TracedBranch, seed_at, trace_branch
+from lvjax.bifurcation.equilibrium_curve import Face
 from lvjax.bifurcation.point import Point
 from lvjax.bifurcation.results import CycleBranch, Diagram
 from lvjax.errors import InputError, whole_number
@@ -72,12 +67,9 @@ def _diagram(
     branches = sorted(
         (t.branch for t in traced), key=lambda b: (len(b.present), b.present, b.values.min())
     )
-    points = _each_once([point for branch in branches for point in branch.points], control)
-    orbits = (
-        _cycle_branches([p for p in points if p.kind == "hopf"], control, step, notes, report)
-        if cycles
-        else []
-    )
+    points = _distinct_points([point for branch in branches for point in branch.points], control)
+    hopfs = [point for point in points if point.kind == "hopf" and cycles]
+    orbits = _cycle_branches(hopfs, control, step, notes, report)
     points += [point for branch in orbits for point in branch.points]
 
     name = str(control.address)
@@ -88,11 +80,9 @@ def _diagram(
                 notes.append(f"A branch stops early at {name} = {branch.values[side]:.6g}: {end}.")
     if any(point.kind in ("period_doubling", "torus", "cycle_branch") for point in points):
         notes.append("The orbits that branch off from these cycles were not followed.")
+    of_cycles = ", and cycles only from Hopf points" if cycles else ""
     notes.append(
-        f"Branches were sought at {samples} values of {name}, and cycles only from Hopf points; "
-        "others may exist."
-        if cycles
-        else f"Branches were sought at {samples} values of {name}; others may exist."
+        f"Branches were sought at {samples} values of {name}{of_cycles}; others may exist."
     )
     return Diagram(
         parameter=name,
@@ -108,23 +98,18 @@ def _diagram(
 def _sampled_equilibria(
     model: Model, control: Control, samples: int, report: Progress
 ) -> Iterator[tuple[float, Found]]:
+    """The equilibria at some values of the control's coordinate, from the middle outwards."""
     # Uneven, so as not to fall on the round values at which bifurcations tend to be set.
     places = (np.arange(samples) + 0.3 * np.sin(1 + 2.4 * np.arange(samples))) / (samples - 1)
     places[[0, -1]] = 1e-4 * np.sqrt(2), 1 - 1e-4 * np.sqrt(3)
-    for number in np.argsort(np.abs(places - 0.5)).tolist():
-        report(
-            "seeking equilibria",
-            int((np.abs(places - 0.5) <= abs(places[number] - 0.5)).sum()),
-            samples,
-        )
+    distances = np.abs(places - 0.5)
+    for number in np.argsort(distances).tolist():
+        report("seeking equilibria", int((distances <= distances[number]).sum()), samples)
         here = control.apply(model, places[number])
         if here.quadratic:
             found = list(linear_faces.on_every_face(*glv_coefficients(here)))
         else:
-            unit = natural_units(here).abundance
-            found = distinct_roots(
-                *find_roots(here, *scattered_starts(unit, 48, number), np.log(unit))
-            )
+            found = search_every_face(here, 48, number)
         yield from zip(itertools.repeat(float(places[number])), found)
 
 
@@ -134,12 +119,13 @@ def _equilibrium_branches(
     roots: Sequence[tuple[float, Found]],
     step: float,
     report: Progress,
-) -> tuple[list[Traced], list[str]]:
+) -> tuple[list[TracedBranch], list[str]]:
+    """The branches through `roots` and all that branch off them, with notes on any left out."""
     usual = natural_units(control.apply(model, 0.5)).abundance.copy()
     for species, column in enumerate(np.array([root.x for _, root in roots]).T):
         if (column > 0).any():
             usual[species] = np.quantile(column[column > 0], 0.2)
-    everywhere = Face.of(usual, np.ones(len(usual), bool), closed_species(model, control, usual))
+    face = Face.of(model, control, usual)
     names = np.array(model.species)
     notes = [
         f"Equilibria of {', '.join(names[root.x > 0])} form a continuum, which is not followed."
@@ -147,20 +133,16 @@ def _equilibrium_branches(
         if root.dimension
     ]
 
-    sampled = [
-        seed_at(model, control, everywhere, root.x, u) for u, root in roots if not root.dimension
-    ]
+    sampled = [seed_at(model, control, face, root.x, u) for u, root in roots if not root.dimension]
     queue = deque([(seed, True) for seed in sampled])
-    by_face: dict[bytes, list[Traced]] = {}
+    by_face: dict[bytes, list[TracedBranch]] = {}
     missed, count = [], 0
     while queue and count < MAX_BRANCHES:
         seed, is_root = queue.popleft()
         known = by_face.setdefault(seed.present.tobytes(), [])
         if is_root and any(other.path.passes_through(seed.z) for other in known):
             continue
-        traced = trace_branch(
-            model, control, everywhere, seed, step, [other.path for other in known]
-        )
+        traced = trace_branch(model, control, face, seed, step, [other.path for other in known])
         if traced is None:
             missed += [seed] * is_root
             continue
@@ -197,7 +179,7 @@ def _cycle_branches(
     return branches
 
 
-def _each_once(points: Sequence[Point], control: Control) -> list[Point]:
+def _distinct_points(points: Sequence[Point], control: Control) -> list[Point]:
     """A branch point lies on two branches or more; the first, on the smallest face, is kept."""
     scale = np.max([point.x for point in points], axis=0) if points else 0
     kept: list[Point] = []

@@ -14,8 +14,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from lvjax.analysis.equilibria.faces import relative_rates
-from lvjax.analysis.jacobian import field, state_jacobian
+from lvjax.analysis.equilibria.spectrum import Linearisation, linearise
+from lvjax.analysis.jacobian import field
+from lvjax.analysis.linalg import epsilon
 from lvjax.analysis.newton import by_autodiff
+from lvjax.analysis.units import natural_units
 from lvjax.bifurcation.arclength import Limits, Vector
 from lvjax.bifurcation.control import Control, Ray
 from lvjax.models import Model, State
@@ -38,6 +41,7 @@ class Face:
     """The coordinates and equations of equilibria with some species absent.
 
     Attributes:
+        unit: For each species, the abundance below which its coordinate is linear.
         closed: The species that stay at zero once they are there: those with no inflow.
     """
 
@@ -46,8 +50,15 @@ class Face:
     closed: Bool[AnyArray, " species"]
 
     @classmethod
-    def of(cls, usual: np.ndarray, present: np.ndarray, closed: np.ndarray) -> "Face":
-        return cls(_LINEAR_BELOW * usual, present, closed)
+    def of(cls, model: Model, control: Control | Ray, x: np.ndarray) -> "Face":
+        """The face of the species that are present in `x`, scaled for abundances near it."""
+        usual = x if (x > 0).all() else np.where(x > 0, x, natural_units(model).abundance)
+        others = ~np.eye(len(x), dtype=bool)
+        closed = [
+            known or is_invariant(model, control, usual, rest)
+            for known, rest in zip(model.factored, others, strict=True)
+        ]
+        return cls(_LINEAR_BELOW * usual, x > 0, np.array(closed))
 
     @classmethod
     def logarithmic(cls, x: State, present: Any) -> tuple["Face", State]:
@@ -61,6 +72,10 @@ class Face:
         xp: Any = jnp if isinstance(z, jax.Array) else np
         return xp.where(self.present, self.unit * xp.sinh(E_FOLDS * z), 0)
 
+    def state(self, z: np.ndarray) -> np.ndarray:
+        """The abundances to report for a curve's unknowns, of which the species' come first."""
+        return np.maximum(self.abundance(z[..., : len(self.unit)]), 0)
+
     def coordinates(self, x: np.ndarray) -> np.ndarray:
         return np.arcsinh(x / self.unit) / E_FOLDS
 
@@ -72,24 +87,22 @@ class Face:
             rates = jnp.where(self.closed, rates, field(model, 0.0, x))
         return jnp.where(self.present, rates, z)
 
-    def relative_jacobian(self, model: Model, z: State) -> Float[Array, "species species"]:
-        """The Jacobian in units of each abundance: the same eigenvalues, well scaled."""
+    def linearisation(self, model: Model, z: State) -> Linearisation:
+        """The linearised dynamics in units of each abundance, where they are well scaled."""
         x = self.abundance(z)
-        sizes = jnp.abs(x) + self.unit
-        return state_jacobian(model, 0.0, x) * sizes / sizes[:, None]
+        return linearise(model, x, jnp.abs(x) + self.unit)
 
     def box(self, parameters: int, longest: float) -> Limits:
         """The limits of a curve in the species' coordinates and then `parameters` controls."""
         lower = np.append(np.where(self.present, 0.0, -np.inf), np.zeros(parameters))
         upper = np.append(np.full(len(self.unit), FARTHEST), np.ones(parameters))
-        tolerance = np.finfo(jnp.result_type(float)).eps ** 0.6
-        return Limits(lower, upper, np.array(longest), np.array(float(tolerance)), np.array(True))
+        return Limits(lower, upper, np.array(longest), np.array(epsilon() ** 0.6), np.array(True))
 
 
 class EquilibriumInfo(NamedTuple):
-    """The relative Jacobian of the dynamics, and the Jacobian of the branch's own equations."""
+    """The linearised dynamics at a sample, and the Jacobian of the branch's own equations."""
 
-    dynamics: Float[AnyArray, "species species"]
+    dynamics: Linearisation
     equations: Float[AnyArray, "species unknowns"]
 
 
@@ -110,26 +123,13 @@ class EquilibriumCurve:
 
     def describe(self, z: Vector, extras: Array) -> EquilibriumInfo:
         model = self.control.apply(self.model, z[-1])
-        return EquilibriumInfo(self.face.relative_jacobian(model, z[:-1]), extras)
+        return EquilibriumInfo(self.face.linearisation(model, z[:-1]), extras)
 
     def restraint(self, z: Vector, tangent: Vector) -> tuple[Array, Array]:
         return jnp.array(jnp.inf), jnp.array(False)
 
 
-def closed_species(
-    model: Model, control: Control | Ray, usual: np.ndarray
-) -> Bool[np.ndarray, " species"]:
-    """The species with no inflow: by the form of their equation, or else wherever it is tried."""
-    others = ~np.eye(len(usual), dtype=bool)
-    return np.array(
-        [
-            known or holds_face(model, control, usual, rest)
-            for known, rest in zip(model.factored, others, strict=True)
-        ]
-    )
-
-
-def holds_face(
+def is_invariant(
     model: Model, control: Control | Ray, usual: np.ndarray, present: np.ndarray
 ) -> bool:
     """Whether nothing flows into the absent species, at scattered states and parameter values."""

@@ -18,7 +18,7 @@ from lvjax.analysis.equilibria.faces import inflow_to_absent
 from lvjax.analysis.newton import by_autodiff, newton
 from lvjax.bifurcation.arclength import Vector
 from lvjax.bifurcation.control import Drift, scalar_address
-from lvjax.bifurcation.defining import Defining, block_eigenvalues, least_damped_pair
+from lvjax.bifurcation.defining import Defining, least_damped_pair
 from lvjax.bifurcation.equilibrium_curve import Face
 from lvjax.bifurcation.point import Point
 from lvjax.errors import ComputationError, InputError
@@ -30,12 +30,12 @@ from lvjax.models.parameters import Address
 # Steps are about a tenth of an e-fold along the branch.
 _OPTIMIZER = optax.adam(0.012, b1=0.5, b2=0.6, eps=1e-30)
 _STEPS = 120
-# After the descent itself, each way along the branch is walked, also past one false candidate.
-_WAYS = (0, 1, 1, -1, -1)
+# First the descent (0); then each way along the branch, twice so as to pass a false candidate.
+_DIRECTIONS = (0, 1, 1, -1, -1)
 
 
-class _Outcome(enum.IntEnum):
-    """From the least informative to the most."""
+class _SearchStatus(enum.IntEnum):
+    """How a search ended, from the least informative to the most."""
 
     NO_EQUILIBRIUM = 0
     NOT_FOUND = 1
@@ -47,25 +47,25 @@ class _Outcome(enum.IntEnum):
 
 
 _REASONS = {
-    _Outcome.NO_EQUILIBRIUM: "no equilibrium was found near x0",
-    _Outcome.NOT_FOUND: "none lies on the stretch of the branch that was searched",
-    _Outcome.OUT_OF_RANGE: "the one that was found breaks the parameter's constraint",
-    _Outcome.BRANCH_POINT: "the singular point that was found is a branch point, not a fold",
-    _Outcome.NEUTRAL_SADDLE: "the point of zero trace that was found is a neutral saddle",
-    _Outcome.DEGENERATE: "the eigenvalues do not cross the axis, as in a family of centres",
-    _Outcome.FOUND: "ok",
+    _SearchStatus.NO_EQUILIBRIUM: "no equilibrium was found near x0",
+    _SearchStatus.NOT_FOUND: "none lies on the stretch of the branch that was searched",
+    _SearchStatus.OUT_OF_RANGE: "the one that was found breaks the parameter's constraint",
+    _SearchStatus.BRANCH_POINT: "the singular point that was found is a branch point, not a fold",
+    _SearchStatus.NEUTRAL_SADDLE: "the point of zero trace that was found is a neutral saddle",
+    _SearchStatus.DEGENERATE: "the eigenvalues do not cross the axis, as in a family of centres",
+    _SearchStatus.FOUND: "ok",
 }
 
 
 class SoughtPoint(Point):
     """A `Point` from a search. Where `ok` is false its numbers are NaN and `status` says why."""
 
-    _outcome: Int[AnyArray, ""] = eqx.field(default=0)
+    _code: Int[AnyArray, ""] = eqx.field(default=0)
 
     @property
     def status(self) -> Any:
         """ "ok", or why no point was found; under `vmap`, an array of those."""
-        reasons = np.array([_REASONS[outcome] for outcome in _Outcome])[np.asarray(self._outcome)]
+        reasons = np.array([_REASONS[outcome] for outcome in _SearchStatus])[np.asarray(self._code)]
         return reasons if reasons.ndim else str(reasons)
 
     def __repr__(self) -> str:
@@ -105,8 +105,11 @@ def _find(kind: str, model: Model, parameter: str, x0: Any, throw: bool) -> Soug
     return point
 
 
-class _Walk(NamedTuple):
-    """A place on the branch: the face's coordinates and then the parameter's."""
+class _Iterate(NamedTuple):
+    """A point of the branch, with the test function there and its slope along `tangent`.
+
+    `y` holds the face's coordinates and then the parameter's.
+    """
 
     y: Vector
     tangent: Vector
@@ -132,89 +135,79 @@ def _search(model: Model, x0: State, address: Address, kind: str) -> SoughtPoint
         tangent /= jnp.linalg.norm(tangent)
         if kind == "fold":
             return tangent[-1], tangent
-        jacobian = face.relative_jacobian(drift.apply(frozen, y[-1]), y[:-1])
-        return least_damped_pair(block_eigenvalues(jacobian, face.present))[0], tangent
+        linear = face.linearisation(drift.apply(frozen, y[-1]), y[:-1])
+        return least_damped_pair(linear.traced_roots(face.present))[0], tangent
 
     @jax.jit
-    def stand(y: Vector, heading: Vector) -> _Walk:
+    def evaluate(y: Vector, heading: Vector) -> _Iterate:
         value, push, tangent = jax.linearize(lambda y: test(y, heading), y, has_aux=True)
-        return _Walk(y, tangent, value, push(tangent))
+        return _Iterate(y, tangent, value, push(tangent))
 
     @jax.jit
-    def refine(walk: _Walk) -> tuple[Defining, Vector, Array]:
-        system, unknowns = Defining.near(kind, drift.apply(frozen, walk.y[-1]), face, walk.y[:-1])
-        root, converged = system.solve(lambda u: drift.apply(frozen, u), unknowns, walk.y[-1])
+    def refine(iterate: _Iterate) -> tuple[Defining, Vector, Array]:
+        system, unknowns = Defining.near(
+            kind, drift.apply(frozen, iterate.y[-1]), face, iterate.y[:-1]
+        )
+        root, converged = system.solve(lambda u: drift.apply(frozen, u), unknowns, iterate.y[-1])
         y = jnp.append(root[: len(z)], root[-1])
         least = linalg.svd(_row_scaled(jax.jacfwd(residual)(y)))[1][-1]
         small = jnp.finfo(y.dtype).eps ** 0.4
         positive = model.parameter_specs[address.name].constraint != "real"
         checks = {
-            _Outcome.DEGENERATE: (jnp.abs(walk.test) < small)
-            & (jnp.abs(walk.slope) < small)
+            _SearchStatus.DEGENERATE: (jnp.abs(iterate.test) < small)
+            & (jnp.abs(iterate.slope) < small)
             & (kind == "hopf"),
-            _Outcome.NOT_FOUND: ~converged | (face.present & (y[:-1] < 0.3)).any(),
-            _Outcome.OUT_OF_RANGE: positive & (drift.value(y[-1]) < 0),
-            _Outcome.BRANCH_POINT: (least < small) & (kind == "fold"),
-            _Outcome.NEUTRAL_SADDLE: (system.split(root)[2] < small) & (kind == "hopf"),
+            _SearchStatus.NOT_FOUND: ~converged | (face.present & (y[:-1] < 0.3)).any(),
+            _SearchStatus.OUT_OF_RANGE: positive & (drift.value(y[-1]) < 0),
+            _SearchStatus.BRANCH_POINT: (least < small) & (kind == "fold"),
+            _SearchStatus.NEUTRAL_SADDLE: (system.split(root)[2] < small) & (kind == "hopf"),
         }
-        return (
-            system,
-            root,
-            jnp.select(list(checks.values()), [*map(int, checks)], int(_Outcome.FOUND)),
-        )
+        outcome = jnp.select(list(checks.values()), [*map(int, checks)], int(_SearchStatus.FOUND))
+        return system, root, outcome
 
-    landed = newton(
-        by_autodiff(residual),
-        jnp.append(z, u),
-        iterations=60,
-        tolerance=1e-5,
-        longest=0.1,
-        singular=True,
+    start = jnp.append(z, u)
+    projected = newton(
+        by_autodiff(residual), start, iterations=60, tolerance=1e-5, longest=0.1, singular=True
     )
-    rows = _row_scaled(landed.jacobian)
-    on_branch = (
-        landed.converged
-        & (jnp.abs(residual(landed.z)) <= 1e-4 * jnp.abs(landed.jacobian).max(axis=1)).all()
-    )
-    origin = stand(landed.z, linalg.svd(rows)[2][-1])
+    rows = _row_scaled(projected.jacobian)
+    balanced = jnp.abs(residual(projected.z)) <= 1e-4 * jnp.abs(projected.jacobian).max(axis=1)
+    on_branch = projected.converged & balanced.all()
+    origin = evaluate(projected.z, linalg.svd(rows)[2][-1])
 
     def attempt(state: tuple) -> tuple:
-        number, walk, best = state
-        way = jnp.array(_WAYS)[number]
-        walk = jax.tree.map(
-            lambda a, b: jnp.where(way == jnp.array(_WAYS)[number - 1], a, b), walk, origin
-        )
-        walk = _walk(walk, way, residual, stand)
-        found = refine(walk)
-        return (
-            number + 1,
-            walk,
-            jax.tree.map(lambda a, b: jnp.where(found[2] > best[2], a, b), found, best),
-        )
+        number, iterate, best = state
+        way = jnp.array(_DIRECTIONS)[number]
+        resumed = way == jnp.array(_DIRECTIONS)[number - 1]
+        iterate = _where(resumed, iterate, origin)
+        iterate = _walk(iterate, way, residual, evaluate)
+        found = refine(iterate)
+        return number + 1, iterate, _where(found[2] > best[2], found, best)
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(refine, origin))
     _, _, (system, root, outcome) = lax.while_loop(
-        lambda state: on_branch & (state[0] < len(_WAYS)) & (state[2][2] < _Outcome.DEGENERATE),
+        lambda state: (
+            on_branch & (state[0] < len(_DIRECTIONS)) & (state[2][2] < _SearchStatus.DEGENERATE)
+        ),
         attempt,
         (0, origin, blank),
     )
     return _result(model, drift, system, root, outcome, kind)
 
 
-def _walk(start: _Walk, way: Array, residual: Callable, stand: Callable) -> _Walk:
+def _walk(start: _Iterate, way: Array, residual: Callable, evaluate: Callable) -> _Iterate:
     """Descend the squared test along the branch, or go one `way`, until the test changes sign."""
 
     def step(state: tuple) -> tuple:
-        walk, memory, count, _ = state
+        iterate, memory, count, _ = state
         update, memory = _OPTIMIZER.update(
-            jnp.where(way == 0, walk.test * walk.slope, -way), memory
+            jnp.where(way == 0, iterate.test * iterate.slope, -way), memory
         )
-        y = walk.y + update * walk.tangent
+        y = iterate.y + update * iterate.tangent
         y = newton(by_autodiff(residual), y, iterations=2, longest=jnp.inf, singular=True).z
-        new = stand(y, walk.tangent)
+        new = evaluate(y, iterate.tangent)
         sound = jnp.isfinite(new.test + new.slope)
-        new = jax.tree.map(lambda a, b: jnp.where(sound, a, b), new, walk)
-        return new, memory, count + 1, sound & (new.test * walk.test > 0)
+        new = _where(sound, new, iterate)
+        return new, memory, count + 1, sound & (new.test * iterate.test > 0)
 
     state = start, _OPTIMIZER.init(jnp.zeros_like(start.test)), 0, jnp.array(True)
     return lax.while_loop(lambda state: state[3] & (state[2] < _STEPS), step, state)[0]
@@ -223,7 +216,7 @@ def _walk(start: _Walk, way: Array, residual: Callable, stand: Callable) -> _Wal
 def _result(
     model: Model, drift: Drift, system: Defining, root: Vector, outcome: Array, kind: str
 ) -> SoughtPoint:
-    ok = outcome == _Outcome.FOUND
+    ok = outcome == _SearchStatus.FOUND
     # A failed search must add nothing, not even NaN, to a gradient that it shares with others.
     model = jax.tree.map(lambda leaf: jnp.where(ok, leaf, lax.stop_gradient(leaf)), model)
     root = system.tracked(lambda u: drift.apply(model, u), root)
@@ -238,7 +231,11 @@ def _result(
         }
     numbers = {name: jnp.where(ok, number, jnp.nan) for name, number in numbers.items()}
     there = drift.apply(model, jnp.where(ok, root[-1], jnp.nan))
-    return SoughtPoint(kind, (str(drift.address),), there, ok=ok, _outcome=outcome, **numbers)
+    return SoughtPoint(kind, (str(drift.address),), there, ok=ok, _code=outcome, **numbers)
+
+
+def _where(condition: Array, chosen: Any, otherwise: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
 def _row_scaled(matrix: Array) -> Array:

@@ -12,18 +12,21 @@ from jaxtyping import Array, Float
 from lvjax.analysis.equilibria.normal_form import multilinear
 from lvjax.analysis.jacobian import field
 from lvjax.analysis.newton import by_autodiff
-from lvjax.analysis.units import natural_units
 from lvjax.bifurcation.arclength import Sample, Stop, Vector
-from lvjax.bifurcation.control import Control, Drift, same_values, scalar_address, with_value
-from lvjax.bifurcation.defining import Defining
-from lvjax.bifurcation.equilibrium_branch import (
+from lvjax.bifurcation.control import (
     MAX_STRIDE,
+    Control,
+    Drift,
     checked_control,
     checked_step,
-    end_of,
     own_coordinate,
+    same_values,
+    scalar_address,
+    with_value,
 )
-from lvjax.bifurcation.equilibrium_curve import Face, closed_species
+from lvjax.bifurcation.defining import Defining
+from lvjax.bifurcation.equilibrium_branch import end_of
+from lvjax.bifurcation.equilibrium_curve import Face
 from lvjax.bifurcation.path import Path, with_events
 from lvjax.bifurcation.point import Point, format_points, is_found
 from lvjax.errors import ComputationError, InputError
@@ -34,7 +37,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # The first parameter is followed over this share of `Drift`'s coordinate: a factor of 3,000.
-_DRIFT = 1.0
+_REACH = 1.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -81,6 +84,8 @@ class BifurcationCurve:
 
 
 class _FoldInfo(NamedTuple):
+    """At a fold: the Jacobian, and the second derivative of the rates along its null vector."""
+
     matrix: AnyArray
     curvature: AnyArray
 
@@ -88,15 +93,15 @@ class _FoldInfo(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _TwoParameterCurve:
-    """A `Curve` in the defining system's unknowns, then the drift, then the control."""
+    """A `Curve` in the defining system's unknowns, then the free parameter, then the control."""
 
     model: Model
-    drift: Drift
+    free: Drift
     control: Control
     system: Defining
 
     def model_at(self, z: Any) -> Model:
-        return self.control.apply(self.drift.apply(self.model, z[-2]), z[-1])
+        return self.control.apply(self.free.apply(self.model, z[-2]), z[-1])
 
     def linearise(self, z: Vector, anchor: Vector) -> tuple[Array, Array, None]:
         gauge = self.system.gauge(self.model_at(anchor), anchor[:-2])
@@ -139,26 +144,19 @@ def follow(
     if not same_values(model, point.model):
         raise InputError("The point was found in a model with other values: pass point.model.")
 
-    usual = np.where(x > 0, x, natural_units(model).abundance)
-    face = Face.of(usual, x > 0, closed_species(model, control, usual))
-    drift, u = jax.device_get(Drift.around(model, address, to_zero=True))
+    face = Face.of(model, control, x)
+    free, u = jax.device_get(Drift.around(model, address, to_zero=True))
     system, unknowns = jax.device_get(_near(point.kind, model, face, face.coordinates(x)))
-    curve = _TwoParameterCurve(model, drift, control, system)
+    curve = _TwoParameterCurve(model, free, control, system)
     start = np.append(unknowns, [u, own_coordinate(model, control)])
 
     limits, count = face.box(2, checked_step(max_stride)), len(x)
-    signed = drift.logarithmic or model.parameter_specs[address.name].constraint == "real"
-    lower = np.concatenate(
-        [
-            limits.lower[:count],
-            np.full(count, -np.inf),
-            [0] * system.oscillates,
-            [-_DRIFT - abs(u) if signed else 0, 0],
-        ]
-    )
-    upper = np.concatenate(
-        [limits.upper[:count], np.full(len(unknowns) - count, np.inf), [abs(u) + _DRIFT, 1]]
-    )
+    signed = free.logarithmic or model.parameter_specs[address.name].constraint == "real"
+    # Between the species and the parameters lie the eigenvector, and any kappa, which is positive.
+    lower, upper = np.full(len(start), -np.inf), np.full(len(start), np.inf)
+    lower[:count], upper[:count] = limits.lower[:count], limits.upper[:count]
+    lower[2 * count : -2] = 0
+    lower[-2:], upper[-2:] = (-_REACH - abs(u) if signed else 0, 0), (abs(u) + _REACH, 1)
     limits = limits._replace(lower=lower, upper=upper, careful=np.array(False))
     paths = (
         Path.trace(curve, start, direction, limits) for direction in np.eye(len(start))[[-1, -2]]
@@ -185,27 +183,15 @@ def _result(kind: str, path: Path, curve: _TwoParameterCurve) -> BifurcationCurv
         for end, place in zip(ends, (0, len(path) - 1), strict=True)
         if end == "bogdanov_takens"
     ]
-    names = str(curve.drift.address), str(curve.control.address)
-
-    def states(z: np.ndarray) -> np.ndarray:
-        return np.maximum(system.face.abundance(system.split(z)[0]), 0)
+    names = str(curve.free.address), str(curve.control.address)
 
     def point(kind: str, sample: Sample) -> Point:
-        numbers = {}
+        z, numbers = sample.z, {}
         if kind == "generalized_hopf":
-            numbers = {
-                "frequency": float(sample.info[0]),
-                "period": 2 * np.pi / sample.info[0],
-                "lyapunov_coefficient": 0.0,
-            }
-        return Point(
-            kind,
-            names,
-            curve.model_at(sample.z),
-            float(curve.drift.value(sample.z[-2])),
-            states(sample.z),
-            **numbers,
-        )
+            frequency, period = float(sample.info[0]), 2 * np.pi / sample.info[0]
+            numbers = {"frequency": frequency, "period": period, "lyapunov_coefficient": 0.0}
+        value = float(curve.free.value(z[-2]))
+        return Point(kind, names, curve.model_at(z), value, system.face.state(z), **numbers)
 
     frequencies, coefficients = (
         samples.info[:2] if system.oscillates else np.full((2, len(samples.z)), np.nan)
@@ -215,9 +201,9 @@ def _result(kind: str, path: Path, curve: _TwoParameterCurve) -> BifurcationCurv
         parameters=names,
         species=curve.model.species,
         values=np.column_stack(
-            [curve.drift.value(samples.z[:, -2]), curve.control.value(samples.z[:, -1])]
+            [curve.free.value(samples.z[:, -2]), curve.control.value(samples.z[:, -1])]
         ),
-        xs=states(samples.z),
+        xs=system.face.state(samples.z),
         frequencies=frequencies,
         lyapunov_coefficients=coefficients,
         points=tuple(
@@ -232,6 +218,8 @@ def _result(kind: str, path: Path, curve: _TwoParameterCurve) -> BifurcationCurv
 
 
 def _events(path: Path, system: Defining, lost: list[Sample]) -> Iterator[tuple[str, float]]:
+    """The kind and place of each point of codimension two."""
+
     def tests(sample: Sample) -> np.ndarray:
         if system.oscillates:
             values = np.asarray(sample.info[2])[..., None]

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
@@ -21,19 +21,21 @@ _FIRST_STEP = 1e-3
 Test = Callable[[Sample], Float[np.ndarray, "... tests"]]
 """Test functions of one sample, or of many along a first axis. Exactly zero means "no sign"."""
 
+AnyCurve = TypeVar("AnyCurve", bound=Curve)
 
-class Lost(Exception):
-    """A point between two samples could not be corrected."""
+
+class NotCorrected(Exception):
+    """Newton's method did not bring a point between two samples onto the curve."""
 
 
 @dataclasses.dataclass(frozen=True)
-class Path:
+class Path(Generic[AnyCurve]):
     """Samples in order along a curve, and why each end stopped (RUNNING: at `MAX_POINTS`).
 
     A place on the path is a real number: sample i is at place i.
     """
 
-    curve: Curve
+    curve: AnyCurve
     limits: Limits
     samples: Sample
     stops: tuple[Stop, Stop]
@@ -42,13 +44,13 @@ class Path:
     @classmethod
     def trace(
         cls,
-        curve: Curve,
+        curve: AnyCurve,
         z: np.ndarray,
         direction: np.ndarray,
         limits: Limits,
         *,
         both_ways: bool = True,
-    ) -> "Path | None":
+    ) -> "Path[AnyCurve] | None":
         """The curve through the point near `z` across `direction`; None if there is none."""
         forward, stop = _follow(curve, z, direction, limits)
         if not len(forward.z):
@@ -89,7 +91,7 @@ class Path:
                 self.interpolate(place), chord / np.linalg.norm(chord)
             )
         if (found := self._corrected[place]) is None:
-            raise Lost
+            raise NotCorrected
         return found
 
     def correct(self, z: np.ndarray, direction: np.ndarray) -> Sample | None:
@@ -97,13 +99,13 @@ class Path:
         # Test functions come from the iterate before the last, so that one has to be exact too.
         for tightening in 0.01, 1:
             limits = self.limits._replace(tolerance=np.asarray(tightening * self.limits.tolerance))
-            stretch = advance(self.curve, z, direction, z, np.array(0.0), np.array(1), limits)
-            if np.asarray(stretch.count):
-                return jax.tree.map(lambda leaf: np.asarray(leaf)[0], stretch.samples)
+            arc = advance(self.curve, z, direction, z, np.array(0.0), np.array(1), limits)
+            if np.asarray(arc.count):
+                return jax.tree.map(lambda leaf: np.asarray(leaf)[0], arc.samples)
         return None
 
     def polished(self, chosen: np.ndarray) -> "Path":
-        """The path with what is kept for some samples computed again, at their final places."""
+        """The path with the `info` of the chosen samples recomputed at a tighter tolerance."""
         info = jax.tree.map(np.array, self.samples.info)
         for i in np.flatnonzero(chosen):
             if (better := self.correct(self.samples.z[i], self.samples.tangent[i])) is not None:
@@ -124,22 +126,26 @@ class Path:
         return bool(np.linalg.norm(nearest - z, axis=1).min() < radius)
 
     def zeros(
-        self, test: Test, lost: list[Sample], *, exact: bool = True, skip_repeats: bool = False
+        self,
+        test: Test,
+        lost: list[Sample],
+        *,
+        exact: bool = True,
+        skip_repeats: bool = False,
+        table: np.ndarray | None = None,
     ) -> Iterator[tuple[float, int]]:
         """The place and the number of the test, for each change of sign along the path.
 
         Where a test dips towards zero between samples, its extreme is sought, which separates two
         changes that fall within one step. A change that cannot be located adds a sample near it to
         `lost`. With `exact` false, places are only interpolated. `skip_repeats` passes over a
-        test that equals the one before, as for a conjugate pair.
+        test that equals the one before, as for a conjugate pair. `table` holds the tests at all
+        samples, if they are known already; NaN there leaves a sample out.
         """
-        table = test(self.samples)
+        table = test(self.samples) if table is None else table
         for number, values in enumerate(table.T):
-            if (
-                skip_repeats
-                and number
-                and np.array_equal(values, table[:, number - 1], equal_nan=True)
-            ):
+            repeats = skip_repeats and number > 0
+            if repeats and np.array_equal(values, table[:, number - 1], equal_nan=True):
                 continue
 
             def value(place: float, number: int = number) -> float:
@@ -152,12 +158,13 @@ class Path:
                         yield scipy.optimize.brentq(value, low, high, xtol=1e-10), number
                     else:
                         yield low + (high - low) * value(low) / (value(low) - value(high)), number
-                except (Lost, ValueError):
+                except (NotCorrected, ValueError):
                     lost.append(self.at(round(low)))
 
     def _brackets(
         self, values: np.ndarray, value: Callable[[float], float]
     ) -> list[tuple[float, float]]:
+        """Pairs of places between which a test changes sign."""
         signed = np.flatnonzero((values != 0) & np.isfinite(values))
         changes = (np.sign(values[signed[1:]]) != np.sign(values[signed[:-1]])) & (
             np.diff(signed) <= 3
@@ -175,7 +182,7 @@ class Path:
                     bounds=(low, high),
                     options={"xatol": 1e-7, "maxiter": 40},
                 )
-            except Lost:
+            except NotCorrected:
                 continue
             if dip.fun < 0:
                 brackets += [(low, dip.x), (dip.x, high)]
@@ -190,10 +197,8 @@ class Path:
         ).tolist():
             low, high, sign = max(i - 1, 0), min(i + 1, last), np.sign(values[i])
             first = min(low, last - 2)
-            (s0, s1, s2), (f0, f1, f2) = (
-                self._lengths[first : first + 3],
-                sign * values[first : first + 3],
-            )
+            s0, s1, s2 = self._lengths[first : first + 3]
+            f0, f1, f2 = sign * values[first : first + 3]
             slope = (f1 - f0) / (s1 - s0)
             bend = ((f2 - f1) / (s2 - s1) - slope) / (s2 - s0)
             if not bend > 0 or (sign * values[low : high + 1] <= 0).any():
@@ -239,22 +244,15 @@ def _follow(
     parts: list[Sample] = []
     origin, step = z, np.array(_FIRST_STEP)
     for _ in range(MAX_POINTS // CAPACITY):
-        stretch = jax.tree.map(
+        arc = jax.tree.map(
             np.asarray, advance(curve, z, direction, origin, step, np.array(CAPACITY), limits)
         )
-        kept = slice(1 if parts else 0, int(stretch.count))
-        parts.append(jax.tree.map(lambda leaf, kept=kept: leaf[kept], stretch.samples))
-        if stretch.stop != Stop.RUNNING:
+        kept = slice(1 if parts else 0, int(arc.count))
+        parts.append(jax.tree.map(lambda leaf, kept=kept: leaf[kept], arc.samples))
+        if arc.stop != Stop.RUNNING:
             break
-        z, direction, step, origin = (
-            parts[-1].z[-1],
-            parts[-1].tangent[-1],
-            stretch.step,
-            parts[0].z[0],
-        )
-    joined = (
-        parts[0]
-        if len(parts) == 1
-        else jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
-    )
-    return joined, Stop(int(stretch.stop))
+        z, direction, origin = parts[-1].z[-1], parts[-1].tangent[-1], parts[0].z[0]
+        step = arc.step
+    if len(parts) > 1:
+        parts = [jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)]
+    return parts[0], Stop(int(arc.stop))

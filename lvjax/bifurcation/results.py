@@ -20,7 +20,7 @@ Table = Float[np.ndarray, "samples species"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class _Branch:
+class _BranchBase:
     """Samples in order along a branch, its bifurcation points among them.
 
     Attributes:
@@ -56,7 +56,7 @@ class _Branch:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Branch(_Branch):
+class Branch(_BranchBase):
     """A curve of equilibria.
 
     It ends at the "range", on a "boundary" where a species reaches zero, as "unbounded", as a
@@ -83,7 +83,7 @@ class Branch(_Branch):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class CycleBranch(_Branch):
+class CycleBranch(_BranchBase):
     """A curve of periodic orbits, from the Hopf point at which they are born.
 
     It ends at the "range", in another "hopf" point, with a "diverging period", on a "boundary"

@@ -12,12 +12,11 @@ import scipy.optimize
 from jaxtyping import Array
 
 from lvjax.analysis.equilibria.find import find_equilibrium
-from lvjax.analysis.units import natural_units
 from lvjax.bifurcation.arclength import Stop
-from lvjax.bifurcation.control import Ray, value_of
+from lvjax.bifurcation.control import MAX_STRIDE, Ray, value_of
 from lvjax.bifurcation.defining import Defining
-from lvjax.bifurcation.equilibrium_branch import MAX_STRIDE, point_of
-from lvjax.bifurcation.equilibrium_curve import EquilibriumCurve, Face, closed_species
+from lvjax.bifurcation.equilibrium_branch import point_of
+from lvjax.bifurcation.equilibrium_curve import EquilibriumCurve, Face
 from lvjax.bifurcation.equilibrium_events import Event, find_events
 from lvjax.bifurcation.path import Path
 from lvjax.bifurcation.point import Point
@@ -90,7 +89,9 @@ class TippingPoint:
         )
 
 
-class _Hit(NamedTuple):
+class _RayHit(NamedTuple):
+    """The first wanted bifurcation along one ray."""
+
     distance: float
     direction: np.ndarray
     curve: EquilibriumCurve
@@ -123,25 +124,21 @@ def nearest_tipping_point(
     for kind in wanted:
         if kind not in KINDS:
             raise unknown_name("kind", kind, KINDS)
-    reach, addresses = (
-        float(check_scalar(max_distance, "max_distance", "positive")),
-        _free(model, parameters),
-    )
+    reach = float(check_scalar(max_distance, "max_distance", "positive"))
+    addresses = _free_addresses(model, parameters)
     x = find_equilibrium(model, x0).x
-    usual = np.where(x > 0, x, natural_units(model).abundance)
-    closed = closed_species(model, Ray(np.ones(len(addresses)), addresses), usual)
-    face = Face.of(usual, x > 0, closed)
+    face = Face.of(model, Ray(np.ones(len(addresses)), addresses), x)
     start, limits, unfinished = np.append(face.coordinates(x), 0), face.box(1, MAX_STRIDE), []
 
-    def shoot(direction: np.ndarray) -> _Hit | None:
+    def follow_ray(direction: np.ndarray) -> _RayHit | None:
         direction = direction / np.linalg.norm(direction)
         curve = EquilibriumCurve(model, Ray(reach * direction, addresses), face)
         path = Path.trace(curve, start, np.eye(len(start))[-1], limits, both_ways=False)
         if path is None or len(path) < 2:
             raise ComputationError("The equilibrium is singular already, so it cannot be followed.")
-        for event in find_events(path, []):
+        for event in find_events(path, path.samples.info.dynamics.roots(face.present), []):
             if event.kind in wanted:
-                return _Hit(reach * event.sample.z[-1], direction, curve, event)
+                return _RayHit(reach * event.sample.z[-1], direction, curve, event)
             # Past a fold the equilibrium is gone, whatever lies on the branch that turns back.
             if event.kind == "fold":
                 return None
@@ -153,7 +150,7 @@ def nearest_tipping_point(
         size=(_RANDOM_RAYS * (len(addresses) > 1), len(addresses))
     )
     rays = np.concatenate([axes, -axes, random, -random])
-    hits = sorted(filter(None, map(shoot, rays)), key=lambda hit: hit.distance)
+    hits = sorted(filter(None, map(follow_ray, rays)), key=lambda hit: hit.distance)
     if not hits:
         note = (
             f"No tipping point was found on {len(rays)} rays up to a relative distance of "
@@ -167,7 +164,7 @@ def nearest_tipping_point(
         return TippingPoint(np.nan, {}, None, note)
 
     # The best rays to each different threshold: of each kind, and of each species at a face.
-    by_threshold: dict[tuple, list[_Hit]] = {}
+    by_threshold: dict[tuple, list[_RayHit]] = {}
     for hit in hits:
         seed = hit.event.seed
         by_threshold.setdefault((hit.event.kind, seed and seed.present.tobytes()), []).append(hit)
@@ -176,7 +173,7 @@ def nearest_tipping_point(
         for group in by_threshold.values()
         for hit in group[: _REFINED_RAYS if len(by_threshold) < 5 else 1]
     ]
-    best = min((_turn(hit, shoot, reach) for hit in chosen), key=lambda hit: hit.distance)
+    best = min((_refine(hit, follow_ray, reach) for hit in chosen), key=lambda hit: hit.distance)
     note = f"It is the best of {len(rays)} rays, refined; a nearer one may exist."
     if any(unfinished):
         note += f" {sum(unfinished)} rays could not be followed to their end."
@@ -184,14 +181,10 @@ def nearest_tipping_point(
     return TippingPoint(float(best.distance), direction, point_of(best.curve, best.event), note)
 
 
-def _free(model: Model, parameters: str | Sequence[str] | None) -> tuple[Address, ...]:
-    names = (
-        list(model.parameters)
-        if parameters is None
-        else [parameters]
-        if isinstance(parameters, str)
-        else list(parameters)
-    )
+def _free_addresses(model: Model, parameters: str | Sequence[str] | None) -> tuple[Address, ...]:
+    """The single numbers that may change: those named, or all, unless they are zero or fixed."""
+    given = model.parameters if parameters is None else parameters
+    names = [given] if isinstance(given, str) else list(given)
     free, fixed = {}, structural_entries(model)
     for name in names:
         whole = locate_parameter(model, name)
@@ -210,18 +203,20 @@ def _free(model: Model, parameters: str | Sequence[str] | None) -> tuple[Address
     return tuple(free)
 
 
-def _turn(hit: _Hit, shoot: Any, reach: float) -> _Hit:
+def _refine(hit: _RayHit, follow_ray: Any, reach: float) -> _RayHit:
     """The nearest point of the threshold that `hit` lies on, or of a nearer one in the way."""
     best = hit
 
     def distance(direction: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best
-        if (new := shoot(direction)) is None:
+        if (new := follow_ray(direction)) is None:
             return 2 * reach, np.zeros_like(direction)
         best = min(best, new, key=lambda hit: hit.distance)
         z, face = new.event.sample.z, new.curve.face
         on_face = Face(face.unit, face.present & (z[:-1] > 0), face.closed)
-        slope = _distance_slope(new.curve, on_face, z, direction, np.array(reach), new.event.kind)
+        slope = _distance_gradient(
+            new.curve, on_face, z, direction, np.array(reach), new.event.kind
+        )
         return new.distance, np.nan_to_num(np.asarray(slope, float))
 
     if len(hit.direction) > 1:
@@ -232,7 +227,7 @@ def _turn(hit: _Hit, shoot: Any, reach: float) -> _Hit:
 
 
 @eqx.filter_jit
-def _distance_slope(
+def _distance_gradient(
     curve: EquilibriumCurve,
     face: Face,
     z: AnyArray,
@@ -240,13 +235,12 @@ def _distance_slope(
     reach: AnyArray,
     kind: str,
 ) -> Array:
+    """The gradient, in the ray's direction, of the distance to the bifurcation at `z`."""
     system, unknowns = Defining.near(kind, curve.control.apply(curve.model, z[-1]), face, z[:-1])
 
     def distance(direction: Array) -> Array:
         ray = Ray(reach * direction / jnp.linalg.norm(direction), curve.control.addresses)
-        return (
-            reach
-            * system.tracked(lambda u: ray.apply(curve.model, u), jnp.append(unknowns, z[-1]))[-1]
-        )
+        root = system.tracked(lambda u: ray.apply(curve.model, u), jnp.append(unknowns, z[-1]))
+        return reach * root[-1]
 
     return jax.grad(distance)(direction)

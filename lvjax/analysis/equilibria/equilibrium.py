@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
@@ -14,8 +15,14 @@ from jaxtyping import Array, Complex, Float, Int
 from lvjax.analysis.by_name import ByName, Selection
 from lvjax.analysis.equilibria.faces import tracking
 from lvjax.analysis.equilibria.normal_form import first_lyapunov
-from lvjax.analysis.equilibria.spectrum import Linearisation, kind_of, linearise_any, spectrum
+from lvjax.analysis.equilibria.spectrum import (
+    Linearisation,
+    kind_of,
+    linearise_with_terms,
+    stability_of,
+)
 from lvjax.analysis.jacobian import state_jacobian
+from lvjax.analysis.linalg import epsilon
 from lvjax.display import format_complex, format_table
 from lvjax.errors import ComputationError
 from lvjax.models import Model, with_parameters
@@ -93,7 +100,7 @@ class Equilibrium:
     def sensitivity(self, wrt: str | Sequence[str] | None = None) -> ByName:
         """The derivative of `x` in each parameter, by name: (species, *parameter)."""
         self._require_regular()
-        return _shifts(self.model, self.x, self._selection(wrt))
+        return _state_derivatives(self.model, self.x, self._selection(wrt))
 
     def eigenvalue_sensitivity(self, wrt: str | Sequence[str] | None = None) -> ByName:
         """The complex derivative of the leading eigenvalue in each parameter, as `x` follows."""
@@ -104,7 +111,7 @@ class Equilibrium:
         values, vectors = np.linalg.eig(self.jacobian.T)
         left = vectors[:, np.abs(values - self.eigenvalues[0]).argmin()]
         right = self.eigenvectors[:, 0]
-        return _eigenvalue_shifts(
+        return _eigenvalue_derivatives(
             self.model, self.x, left / (left @ right), right, self._selection(wrt)
         )
 
@@ -124,13 +131,9 @@ class Equilibrium:
             for name, x in zip(names, self.x, strict=True)
         ]
         table = format_table(["species", "abundance", "invasion rate"], rows[:20])
-        more = f"\nand {len(rows) - 20} more species; {len(self.present)} of all are present" * (
-            len(rows) > 20
-        )
-        return (
-            f"Equilibrium: {self.description}\n{table}{more}\nEigenvalues: "
-            f"{self._eigenvalue_text()}"
-        )
+        if len(rows) > 20:
+            table += f"\nand {len(rows) - 20} more species; {len(self.present)} of all are present"
+        return f"Equilibrium: {self.description}\n{table}\nEigenvalues: {format_eigenvalues(self)}"
 
     @property
     def description(self) -> str:
@@ -140,55 +143,53 @@ class Equilibrium:
         kind = f"on a continuum of dimension {self.dimension}" if self.dimension else self.kind
         return kind if self.kind.startswith(("saddle", "centre")) else f"{kind}, {self.stability}"
 
-    def _eigenvalue_text(self) -> str:
-        shown = [format_complex(value) for value in self.eigenvalues if not value.imag < 0]
-        return ", ".join(shown[:6]) + ", ..." * (len(shown) > 6)
-
     def _selection(self, wrt: str | Sequence[str] | None) -> Selection:
         return Selection.of(wrt, self.model.parameters, self.model.species)
 
     def _require_regular(self) -> None:
-        zeros = int((self.eigenvalues == 0).sum()) - sum(
-            r == 0 for r in self.invasion_rates.values()
-        )
-        if zeros > 0 or np.isnan(self.eigenvalues).any():
+        neutral_invaders = sum(rate == 0 for rate in self.invasion_rates.values())
+        if (self.eigenvalues == 0).sum() > neutral_invaders or np.isnan(self.eigenvalues).any():
             raise ComputationError(
                 "This equilibrium is singular, as at a fold or on a continuum, so it has no "
                 "derivative."
             )
-
-    def _is_weak_focus(self) -> bool:
-        """Whether orbits spiral after all, as at a Hopf point. Quadratic pairs never do."""
-        if self.model.quadratic or len(self.x) != 2:
-            return False
-        frequency = self.eigenvalues[0].imag
-        coefficient, size = first_lyapunov(self.model, self.x, frequency, self.eigenvectors[:, 0])
-        return bool(abs(coefficient) > jnp.finfo(size.dtype).eps ** 0.5 * size)
 
 
 def equilibrium_at(
     model: Model, x: np.ndarray, dimension: int = 0, linear: Linearisation | None = None
 ) -> Equilibrium:
     """Classify a state that is known to be an equilibrium."""
-    if linear is None:
-        linear = Linearisation(*map(np.asarray, linearise_any(model, x)))
-    found = spectrum(x, linear, float(jnp.finfo(jnp.result_type(float)).eps))
+    found = (linear or linearise_with_terms(model, x)).spectrum(x)
     values = found.values
     if dimension:
         values[np.argsort(np.abs(values))[:dimension]] = 0
-    real = values.real
-    stability = "unstable" if (real > 0).any() else "stable" if (real < 0).all() else "undecided"
     rates = {model.species[i]: rate for i, rate in found.invasion_rates.items()}
     result = Equilibrium(
-        model, x, values, found.jacobian, kind_of(values), stability, rates, dimension
+        model, x, values, found.jacobian, kind_of(values), stability_of(values), rates, dimension
     )
-    if result.kind == "centre" and result._is_weak_focus():
+    if result.kind == "centre" and _is_weak_focus(result):
         return dataclasses.replace(result, kind="non-hyperbolic")
     return result
 
 
+def format_eigenvalues(eq: Equilibrium) -> str:
+    """The leading eigenvalues on one line, with each conjugate pair once."""
+    shown = [format_complex(value) for value in eq.eigenvalues if not value.imag < 0]
+    return ", ".join(shown[:6]) + ", ..." * (len(shown) > 6)
+
+
+def _is_weak_focus(eq: Equilibrium) -> bool:
+    """Whether orbits spiral about a linear centre after all. Quadratic pairs never do."""
+    if eq.model.quadratic or len(eq.x) != 2:
+        return False
+    coefficient, size = first_lyapunov(
+        eq.model, eq.x, eq.eigenvalues[0].imag, eq.eigenvectors[:, 0]
+    )
+    return bool(abs(coefficient) > epsilon() ** 0.5 * size)
+
+
 @eqx.filter_jit
-def _shifts(model: Model, x: Array, selection: Selection) -> ByName:
+def _state_derivatives(model: Model, x: Array, selection: Selection) -> ByName:
     return selection.differentiate(
         lambda values: (tracking(with_parameters(model, values), x), None),
         model.parameters,
@@ -197,7 +198,7 @@ def _shifts(model: Model, x: Array, selection: Selection) -> ByName:
 
 
 @eqx.filter_jit
-def _eigenvalue_shifts(
+def _eigenvalue_derivatives(
     model: Model, x: Array, left: AnyArray, right: AnyArray, selection: Selection
 ) -> ByName:
     def eigenvalue(values: dict[str, Array]) -> tuple[Array, None]:
@@ -206,6 +207,4 @@ def _eigenvalue_shifts(
         return jnp.stack([value.real, value.imag]), None
 
     parts = selection.differentiate(eigenvalue, model.parameters, reverse=True)[0]
-    return dataclasses.replace(
-        parts, _arrays=tuple(part[0] + 1j * part[1] for part in parts._arrays)
-    )
+    return jax.tree.map(lambda part: part[0] + 1j * part[1], parts)

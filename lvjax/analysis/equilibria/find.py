@@ -8,13 +8,16 @@ import jax
 import numpy as np
 
 from lvjax.analysis.equilibria import linear_faces
-from lvjax.analysis.equilibria.equilibrium import Equilibrium, equilibrium_at
+from lvjax.analysis.equilibria.equilibrium import Equilibrium, equilibrium_at, format_eigenvalues
 from lvjax.analysis.equilibria.faces import safe_logs, tracking
 from lvjax.analysis.equilibria.linear_faces import Found
-from lvjax.analysis.equilibria.root_search import distinct_roots, find_roots, scattered_starts
-from lvjax.analysis.equilibria.spectrum import eigenvalues_near, linearise_glv
-from lvjax.analysis.jacobian import state_jacobian
-from lvjax.analysis.units import glv_coefficients, glv_units, natural_units
+from lvjax.analysis.equilibria.root_search import (
+    distinct_roots,
+    find_roots,
+    search_every_face,
+)
+from lvjax.analysis.equilibria.spectrum import linearise, linearise_glv
+from lvjax.analysis.units import glv_coefficients, glv_units
 from lvjax.display import format_table
 from lvjax.errors import ComputationError, InputError, whole_number
 from lvjax.integrate.ensemble import ensemble
@@ -69,7 +72,7 @@ class Equilibria(Sequence[Equilibrium]):
             (
                 eq.description,
                 *(map(float, eq.x) if few else [len(eq.present)]),
-                eq._eigenvalue_text(),
+                format_eigenvalues(eq),
             )
             for eq in self._items[:40]
         ]
@@ -139,8 +142,7 @@ def _search(model: Model, starts: int | None) -> tuple[list[Found], str]:
     if starts is None:
         starts = int(np.clip(4096 // 2**count, 32, 256))
     starts = whole_number(starts, "starts", 1, 2 ** (22 - count))
-    unit = natural_units(model).abundance
-    found = distinct_roots(*find_roots(model, *scattered_starts(unit, starts), np.log(unit)))
+    found = search_every_face(model, starts)
     return found, f"Found from {starts} starts on each face; others may exist."
 
 
@@ -176,12 +178,12 @@ def _differentiable(eq: Equilibrium, model: Model) -> Equilibrium:
         return dataclasses.replace(eq, model=model)
     if eq.dimension:
         return eq
-    x, values = _follow(model, eq.x, eq.eigenvalues)
+    x, values = _with_derivatives(model, eq.x, eq.eigenvalues)
     return dataclasses.replace(eq, x=x, eigenvalues=values)
 
 
 @jax.jit
-def _follow(model: Model, x: jax.Array, known: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _with_derivatives(model: Model, x: jax.Array, known: jax.Array) -> tuple[jax.Array, jax.Array]:
     x = tracking(model, x)
-    values = eigenvalues_near(state_jacobian(model, 0.0, x), known)
+    values = linearise(model, x).roots_near(known)
     return x, known + (values - jax.lax.stop_gradient(values))

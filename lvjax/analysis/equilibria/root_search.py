@@ -11,6 +11,7 @@ from lvjax.analysis import linalg
 from lvjax.analysis.equilibria.faces import Present, face_residual, inflow_to_absent, on_face
 from lvjax.analysis.equilibria.linear_faces import Found
 from lvjax.analysis.newton import by_autodiff, newton
+from lvjax.analysis.units import natural_units
 from lvjax.models import Model, State
 from lvjax.models.arrays import AnyArray
 
@@ -22,9 +23,14 @@ _SAME = 1e-7
 _SAME_IF_SINGULAR = 1e-3
 
 
-def scattered_starts(
-    unit: np.ndarray, per_face: int, seed: int = 0
-) -> tuple[np.ndarray, np.ndarray]:
+def search_every_face(model: Model, per_face: int, seed: int = 0) -> list[Found]:
+    """The different equilibria that Newton's method reaches from random starts on each face."""
+    unit = natural_units(model).abundance
+    starts = _scattered_starts(unit, per_face, seed)
+    return distinct_roots(*find_roots(model, *starts, np.log(unit)))
+
+
+def _scattered_starts(unit: np.ndarray, per_face: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Log abundances about `unit`, and the face of each: most near, some very far."""
     faces = np.array(list(itertools.product([False, True], repeat=len(unit))))
     present = np.repeat(faces, np.where(faces.any(axis=1), per_face, 1), axis=0)
