@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 
 from lvjax.analysis.equilibria import linear_faces
-from lvjax.analysis.equilibria.linear_faces import Found
-from lvjax.analysis.equilibria.root_search import (
-    search_every_face,
-)
+from lvjax.analysis.equilibria.linear_faces import SteadyState
+from lvjax.analysis.equilibria.root_search import search_every_face
 from lvjax.analysis.units import glv_coefficients, natural_units
 from lvjax.bifurcation.control import MAX_STRIDE, Control, checked_control, checked_step
 from lvjax.bifurcation.cycle_branch import trace_cycles
@@ -97,7 +95,7 @@ def _diagram(
 
 def _sampled_equilibria(
     model: Model, control: Control, samples: int, report: Progress
-) -> Iterator[tuple[float, Found]]:
+) -> Iterator[tuple[float, SteadyState]]:
     """The equilibria at some values of the control's coordinate, from the middle outwards."""
     # Uneven, so as not to fall on the round values at which bifurcations tend to be set.
     places = (np.arange(samples) + 0.3 * np.sin(1 + 2.4 * np.arange(samples))) / (samples - 1)
@@ -116,7 +114,7 @@ def _sampled_equilibria(
 def _equilibrium_branches(
     model: Model,
     control: Control,
-    roots: Sequence[tuple[float, Found]],
+    roots: Sequence[tuple[float, SteadyState]],
     step: float,
     report: Progress,
 ) -> tuple[list[TracedBranch], list[str]]:

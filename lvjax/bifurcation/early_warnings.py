@@ -166,13 +166,13 @@ def early_warnings(
     )
 
 
-class _Series(NamedTuple):
+class _TimeSeries(NamedTuple):
     ts: np.ndarray
     xs: Columns
     species: tuple[str, ...]
 
 
-def _series(ts: Any, xs: Any, species: Any = None) -> _Series:
+def _series(ts: Any, xs: Any, species: Any = None) -> _TimeSeries:
     times, values = _numbers(ts, "times"), _numbers(xs, "values")
     values = values[:, None] if values.ndim == 1 else values
     if values.ndim != 2 or times.shape != values.shape[:1] or not values.size:
@@ -181,7 +181,7 @@ def _series(ts: Any, xs: Any, species: Any = None) -> _Series:
             f"{times.shape}."
         )
     names = [f"x{i + 1}" for i in range(values.shape[1])] if species is None else species
-    return _Series(times, values, tuple(map(str, names)))
+    return _TimeSeries(times, values, tuple(map(str, names)))
 
 
 def _numbers(given: Any, what: str) -> np.ndarray:
@@ -194,7 +194,7 @@ def _numbers(given: Any, what: str) -> np.ndarray:
         raise InputError(f"The {what} must be an array of real numbers: {error}.") from None
 
 
-def _as_series(data: Any, ts: Any) -> tuple[_Series, list[str]]:
+def _as_series(data: Any, ts: Any) -> tuple[_TimeSeries, list[str]]:
     pandas = sys.modules.get("pandas")
     is_table = pandas is not None and isinstance(data, pandas.Series | pandas.DataFrame)
     timed = hasattr(data, "ts") and hasattr(data, "xs")
@@ -229,8 +229,7 @@ def _check_sampling(ts: np.ndarray, xs: Columns, names: Sequence[str]) -> None:
     for row, column in np.argwhere(~np.isfinite(xs))[:1]:
         raise InputError(
             f"{names[column]} has no finite value at t = {ts[row]:g}. Filling a gap would raise "
-            "the "
-            "autocorrelation, so use a stretch that has none."
+            "the autocorrelation, so use a stretch that has none."
         )
     steps = np.diff(ts)
     if not (usual := np.median(steps)) > 0:

@@ -19,15 +19,10 @@ from lvjax.bifurcation.control import (
     own_coordinate,
     value_of,
 )
-from lvjax.bifurcation.equilibrium_curve import (
-    FARTHEST,
-    EquilibriumCurve,
-    Face,
-    is_invariant,
-)
+from lvjax.bifurcation.equilibrium_curve import FARTHEST, EquilibriumCurve, Face, is_invariant
 from lvjax.bifurcation.equilibrium_events import Event, Seed, find_events
 from lvjax.bifurcation.path import Path, places_at, with_events
-from lvjax.bifurcation.point import Point
+from lvjax.bifurcation.point import Point, hopf_numbers
 from lvjax.bifurcation.results import Branch
 from lvjax.errors import ComputationError
 from lvjax.integrate.options import check_scalar, check_state
@@ -153,11 +148,7 @@ def point_of(curve: EquilibriumCurve, event: Event) -> Point:
             float, first_lyapunov(model, x, np.array(frequency), relative * (x + face.unit))
         )
         degenerate = abs(coefficient) < epsilon() ** 0.55 * size
-        numbers = {
-            "frequency": frequency,
-            "period": 2 * np.pi / frequency,
-            "lyapunov_coefficient": 0.0 if degenerate else coefficient,
-        }
+        numbers = hopf_numbers(frequency, 0.0 if degenerate else coefficient)
     addresses = curve.control.addresses
     value = float(value_of(model, addresses[0], np))
     return Point(event.kind, tuple(map(str, addresses)), model, value, x, **numbers)

@@ -1,7 +1,6 @@
 """Hopf points and folds from a rough guess: gradient descent along the branch, then Newton."""
 
 import enum
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,7 +19,7 @@ from lvjax.bifurcation.arclength import Vector
 from lvjax.bifurcation.control import Drift, scalar_address
 from lvjax.bifurcation.defining import Defining, least_damped_pair
 from lvjax.bifurcation.equilibrium_curve import Face
-from lvjax.bifurcation.point import Point
+from lvjax.bifurcation.point import Point, hopf_numbers
 from lvjax.errors import ComputationError, InputError
 from lvjax.integrate.options import check_state
 from lvjax.models import Model, State, require_autonomous
@@ -224,11 +223,7 @@ def _result(
     if kind == "hopf":
         frequency, coefficient, share = system.oscillation(drift.apply(model, root[-1]), root[:-1])
         coefficient = jnp.where(jnp.abs(share) < jnp.finfo(share.dtype).eps ** 0.55, 0, coefficient)
-        numbers |= {
-            "frequency": frequency,
-            "period": 2 * math.pi / frequency,
-            "lyapunov_coefficient": coefficient,
-        }
+        numbers |= hopf_numbers(frequency, coefficient)
     numbers = {name: jnp.where(ok, number, jnp.nan) for name, number in numbers.items()}
     there = drift.apply(model, jnp.where(ok, root[-1], jnp.nan))
     return SoughtPoint(kind, (str(drift.address),), there, ok=ok, _code=outcome, **numbers)

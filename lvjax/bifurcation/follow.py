@@ -28,7 +28,7 @@ from lvjax.bifurcation.defining import Defining
 from lvjax.bifurcation.equilibrium_branch import end_of
 from lvjax.bifurcation.equilibrium_curve import Face
 from lvjax.bifurcation.path import Path, with_events
-from lvjax.bifurcation.point import Point, format_points, is_found
+from lvjax.bifurcation.point import Point, format_points, hopf_numbers, is_found
 from lvjax.errors import ComputationError, InputError
 from lvjax.models import Model
 from lvjax.models.arrays import AnyArray
@@ -76,10 +76,8 @@ class BifurcationCurve:
         first, last = (
             f"({self.values[i, 0]:.6g}, {self.values[i, 1]:.6g}), {self.ends[i]}" for i in (0, -1)
         )
-        heading = (
-            f"{self.kind.capitalize()} curve in ({', '.join(self.parameters)}) from {first}, to "
-            f"{last}"
-        )
+        plane = ", ".join(self.parameters)
+        heading = f"{self.kind.capitalize()} curve in ({plane}) from {first}, to {last}"
         return "\n".join([heading, format_points(self.points), *self.notes])
 
 
@@ -178,19 +176,13 @@ def _result(kind: str, path: Path, curve: _TwoParameterCurve) -> BifurcationCurv
     ends = _end(path, 0, curve), _end(path, -1, curve)
     events = list(_events(path, system, lost))
     samples, _ = with_events(path.samples, [(place, path.at(place)) for _, place in events])
-    events += [
-        (end, place)
-        for end, place in zip(ends, (0, len(path) - 1), strict=True)
-        if end == "bogdanov_takens"
-    ]
+    last = len(path) - 1
+    events += [(end, p) for end, p in zip(ends, (0, last), strict=True) if end == "bogdanov_takens"]
     names = str(curve.free.address), str(curve.control.address)
 
     def point(kind: str, sample: Sample) -> Point:
-        z, numbers = sample.z, {}
-        if kind == "generalized_hopf":
-            frequency, period = float(sample.info[0]), 2 * np.pi / sample.info[0]
-            numbers = {"frequency": frequency, "period": period, "lyapunov_coefficient": 0.0}
-        value = float(curve.free.value(z[-2]))
+        z, value = sample.z, float(curve.free.value(sample.z[-2]))
+        numbers = hopf_numbers(float(sample.info[0]), 0.0) if kind == "generalized_hopf" else {}
         return Point(kind, names, curve.model_at(z), value, system.face.state(z), **numbers)
 
     frequencies, coefficients = (
@@ -227,9 +219,8 @@ def _events(path: Path, system: Defining, lost: list[Sample]) -> Iterator[tuple[
             # A row of the adjugate: the left null vector, with a sign that follows the curve.
             v = system.split(sample.z)[1]
             left, _, right = np.linalg.svd(np.nan_to_num(sample.info.matrix))
-            sign = (
-                np.linalg.det(left) * np.linalg.det(right) * np.sum(right[..., -1, :] * v, axis=-1)
-            )
+            along = np.sum(right[..., -1, :] * v, axis=-1)
+            sign = np.linalg.det(left) * np.linalg.det(right) * along
             against = np.stack([sample.info.curvature, v], axis=-1)
             values = sign[..., None] * np.sum(left[..., -1:] * against, axis=-2)
         return np.where((np.abs(values) > 1e-9) | (values.ndim == 1), values, 0)

@@ -1,7 +1,6 @@
 """A slow sweep of one parameter, there and back."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import diffrax
@@ -9,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from lvjax.bifurcation.control import scalar_address
-from lvjax.bifurcation.jumps import Jump, JumpFinder, Search
+from lvjax.bifurcation.jumps import Jump, JumpFinder, JumpSearch
 from lvjax.display import format_table
 from lvjax.errors import ComputationError, InputError, unknown_name, whole_number
 from lvjax.integrate.ensemble import ensemble
@@ -20,6 +19,7 @@ from lvjax.models.arrays import is_traced
 from lvjax.models.parameters import check_values
 from lvjax.models.scenario.fourier import Fourier
 from lvjax.models.scenario.piecewise import Interpolated
+from lvjax.progress import Progress, silent
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,7 +31,7 @@ _JUMPS_SHOWN = 10
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Leg:
-    """One way of a sweep.
+    """One direction of a sweep.
 
     Attributes:
         direction: "up" or "down".
@@ -154,12 +154,12 @@ def hysteresis(
     atol: float = 0.0,
     solver: diffrax.AbstractSolver | None = None,
     max_steps: int = 10_000_000,
-    progress: Callable[[str, int, int], object] | None = None,
+    progress: Progress | None = None,
 ) -> Hysteresis:
     """Move a parameter steadily across a range and back, and find where the state jumps.
 
-    A jump is a move to another stable state, from which setting the parameter back does not bring
-    the system home. A steep but reversible response is none.
+    A jump is a move to another stable state, from which setting the parameter back does not return
+    the system. A steep but reversible response is none.
 
     Args:
         model: Any model, with or without noise. Other parameters may vary periodically.
@@ -191,13 +191,9 @@ def hysteresis(
     state = check_state(model, x0, "x0")
     schedule = Interpolated(times=[0, duration, 2 * duration], values=[start, turn, start])
     swept = model.replace({name: schedule})
-    stepping: dict[str, Any] = {
-        "atol": atol,
-        "solver": solver if dt is None else None,
-        "max_steps": max_steps,
-    }
+    stepping = {"atol": atol, "solver": solver if dt is None else None, "max_steps": max_steps}
     finder = JumpFinder(undisturbed(model, name), name, duration / 2, stepping)
-    progress = progress or (lambda stage, done, total: None)
+    progress = progress or silent
 
     progress("Sweeping", 0, 0)
     ts = np.linspace(0, 2 * duration, 2 * samples + 1)
@@ -247,7 +243,7 @@ def _checked_span(model: Model, name: str, parameter: str, span: Any) -> tuple[f
 
 
 def undisturbed(model: Model, parameter: str) -> Model:
-    """The model whose stable states the path moves between."""
+    """The model without noise or interventions, whose stable states the path moves between."""
     structure = structure_of(model)
     drifting = [
         name
@@ -273,7 +269,7 @@ def _raise_if_failed(paths: Solution, parameter: str, ts: np.ndarray, values: np
         )
 
 
-def _notes(paths: Solution, start: Any, searches: list[Search]) -> tuple[str, ...]:
+def _notes(paths: Solution, start: Any, searches: list[JumpSearch]) -> tuple[str, ...]:
     notes = []
     if (unsettled := max(search.unsettled for search in searches)) > 0.2:
         notes.append(

@@ -17,12 +17,12 @@ from scipy.ndimage import uniform_filter1d
 from lvjax.integrate.ensemble import ensemble
 from lvjax.models import Model, structure_of
 
-PROBES_A_LEG = 127
+PROBES_PER_LEG = 127
 LEAST_JUMP = 0.02
 """As a share of a species' greatest abundance."""
 
 _BATCH = 256
-_READINGS = 256
+_SAMPLES = 256
 _INVADERS = 1e-6
 _NUDGE = 0.01
 
@@ -46,23 +46,31 @@ class Jump:
     member: int = 0
 
 
-class Search(NamedTuple):
-    """The jumps of one path, and how far the search can be trusted."""
+class JumpSearch(NamedTuple):
+    """The jumps of one path, and how far the search can be trusted.
+
+    Attributes:
+        unsettled: The share of the places tried at which the state did not settle.
+        unfinished: How often the path entered another basin without reaching its state.
+    """
 
     jumps: list[Jump]
     unsettled: float
     unfinished: int
 
 
-class _Held(NamedTuple):
-    """Runs at fixed parameters. A level is each species' mean and standard deviation."""
+class _FrozenRuns(NamedTuple):
+    """Runs with the parameter held fixed, summarised over their last two quarters.
+
+    A `level` is each species' mean and standard deviation in the last; `earlier` is the one before.
+    """
 
     level: Float[np.ndarray, "runs 2 species"]
     earlier: Float[np.ndarray, "runs 2 species"]
     last: Float[np.ndarray, "runs species"]
 
-    def take(self, rows: Any) -> "_Held":
-        return _Held(*(field[rows] for field in self))
+    def take(self, rows: Any) -> "_FrozenRuns":
+        return _FrozenRuns(*(field[rows] for field in self))
 
     def drift(self) -> Float[np.ndarray, "runs species"]:
         return np.abs(self.level - self.earlier).max(axis=1)
@@ -74,7 +82,7 @@ class _Held(NamedTuple):
         invading = (mean > 1.1 * old_mean + old_spread / 2) & (mean > _INVADERS * scale)
         return (still & ~invading).all(axis=1)
 
-    def differs(self, other: "_Held", scale: np.ndarray) -> Bool[np.ndarray, " runs"]:
+    def differs(self, other: "_FrozenRuns", scale: np.ndarray) -> Bool[np.ndarray, " runs"]:
         """Beyond what the sampling of an oscillation, or further settling, could account for."""
         spread = np.maximum(self.level[:, 1], other.level[:, 1])
         doubt = LEAST_JUMP * scale + 0.4 * spread + 3 * (self.drift() + other.drift())
@@ -83,7 +91,7 @@ class _Held(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class JumpFinder:
-    """Holds `parameter` of `model`, which has no noise or interventions, for the time `hold`."""
+    """Finds jumps by running `model`, undisturbed, for the time `hold` with `parameter` fixed."""
 
     model: Model
     parameter: str
@@ -97,9 +105,9 @@ class JumpFinder:
         xs: Float[np.ndarray, "time species"],
         present: Bool[np.ndarray, "time species"],
         member: int,
-    ) -> Search:
+    ) -> JumpSearch:
         """The jumps of a path that goes there and back."""
-        probes = np.unique(np.linspace(0, len(ts) - 1, 2 * PROBES_A_LEG + 1).round().astype(int))
+        probes = np.unique(np.linspace(0, len(ts) - 1, 2 * PROBES_PER_LEG + 1).round().astype(int))
         scale = np.maximum(xs.max(axis=0), np.finfo(xs.dtype).tiny ** 0.5)
         held = self._settle(values[probes], xs[probes], present[probes] * scale)
         settled = held.settled(scale)
@@ -126,17 +134,16 @@ class JumpFinder:
                 value, time = (float(np.interp(since + place, rows, v[rows])) for v in (values, ts))
                 departure = min(float(ts[probes[change]]), time)
                 jumps.append(Jump(value, time, departure, old[0], held.level[own[0], 0], member))
-        return Search(jumps, float(1 - settled.mean()), len(changes) - len(jumps))
+        return JumpSearch(jumps, float(1 - settled.mean()), len(changes) - len(jumps))
 
-    def _settle(self, values: np.ndarray, states: np.ndarray, scale: np.ndarray) -> _Held:
+    def _settle(self, values: np.ndarray, states: np.ndarray, scale: np.ndarray) -> _FrozenRuns:
         # A state must not pass for stable because the path lay exactly on it, or near a face.
         nudge = 1 + _NUDGE * np.cos(2.4 * np.arange(states.shape[1]))
-        starts = np.maximum(states * nudge, _INVADERS * scale)[
-            :, : structure_of(self.model).free_count
-        ]
-        # Uneven readings cannot keep step with a cycle.
-        turns = np.arange(_READINGS)
-        times = self.hold / 2 * (1 + (turns + (turns**2 * 0.6180339887) % 1) / _READINGS)
+        count = structure_of(self.model).free_count
+        starts = np.maximum(states * nudge, _INVADERS * scale)[:, :count]
+        # Uneven samples cannot keep step with a cycle.
+        turns = np.arange(_SAMPLES)
+        times = self.hold / 2 * (1 + (turns + (turns**2 * 0.6180339887) % 1) / _SAMPLES)
         rows = np.arange(_BATCH) % len(values)  # One shape, so one compilation.
         model = self.model.replace({self.parameter: values[rows]})
         runs = ensemble(model, starts[rows], times, t0=0.0, rtol=1e-5, **self.options)
@@ -144,14 +151,14 @@ class JumpFinder:
         earlier, level = (
             np.stack([half.mean(axis=1), half.std(axis=1)], axis=1) for half in np.split(xs, 2, 1)
         )
-        return _Held(level, earlier, xs[:, -1])
+        return _FrozenRuns(level, earlier, xs[:, -1])
 
 
 def _progress(xs: np.ndarray, rows: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
     """For some rows of a path: 0 at the level `old`, and 1 at that row's level `new`."""
     levels = np.stack([xs, np.zeros_like(xs)], axis=1)
     if max(old[1].max(), new[0, 1].max()) > 0.1 * np.abs(new[0] - old).max():
-        width = max(len(xs) // PROBES_A_LEG, 5)
+        width = max(len(xs) // PROBES_PER_LEG, 5)
         mean, square = (uniform_filter1d(v, width, axis=0) for v in (xs, xs**2))
         levels = np.stack([mean, np.sqrt(np.maximum(square - mean**2, 0))], axis=1)
     way = new - old

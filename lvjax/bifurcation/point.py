@@ -68,6 +68,12 @@ class Point(eqx.Module):
         return format_points([self])
 
 
+def hopf_numbers(frequency: Any, lyapunov_coefficient: Any) -> dict[str, Any]:
+    """The fields of a `Point` that only a Hopf point has."""
+    period = 2 * math.pi / frequency
+    return {"frequency": frequency, "period": period, "lyapunov_coefficient": lyapunov_coefficient}
+
+
 def is_found(point: Any, *kinds: str) -> bool:
     """Whether `point` is a single point, of one of these kinds, that was found."""
     single = isinstance(point, Point) and not np.ndim(point.value)
@@ -99,12 +105,7 @@ def points_to_pandas(
 
     numbers = ["frequency", "period", "lyapunov_coefficient"]
     rows = [
-        (
-            p.kind,
-            *p.params.values(),
-            *np.asarray(p.x),
-            *(float(getattr(p, name)) for name in numbers),
-        )
+        (p.kind, *p.params.values(), *np.asarray(p.x), *(float(getattr(p, n)) for n in numbers))
         for p in points
     ]
     return pd.DataFrame(rows, columns=["kind", *varied, *species, *numbers])

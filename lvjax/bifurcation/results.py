@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float
@@ -44,9 +44,6 @@ class _BranchBase:
     @property
     def stable(self) -> Bool[np.ndarray, " samples"]:
         return self.stability == "stable"
-
-    def to_pandas(self) -> "pd.DataFrame":
-        raise NotImplementedError
 
     def __len__(self) -> int:
         return len(self.values)
@@ -110,11 +107,8 @@ class CycleBranch(_BranchBase):
         extremes = [f"{word} {name}" for word in ("least", "greatest") for name in self.species]
         numbers = np.column_stack([self.values, self.periods, self.least, self.greatest])
         table = pd.DataFrame(numbers, columns=[self.parameter, "period", *extremes])
-        others = np.where(
-            np.cumsum(self.multipliers == 1, axis=1) * (self.multipliers == 1) == 1,
-            0,
-            self.multipliers,
-        )
+        ones = self.multipliers == 1
+        others = np.where(ones & (np.cumsum(ones, axis=1) == 1), 0, self.multipliers)
         facts = {"stability": self.stability, "largest_multiplier": np.abs(others).max(axis=1)}
         return pd.concat([table, pd.DataFrame(facts)], axis=1)
 
@@ -140,7 +134,8 @@ class Diagram:
         import pandas as pd
 
         tables = {"points": self.to_pandas()}
-        for name, branches in ("equilibria", self.branches), ("cycles", self.cycles):
+        kinds: dict[str, Any] = {"equilibria": self.branches, "cycles": self.cycles}
+        for name, branches in kinds.items():
             if branches:
                 parts = {number: branch.to_pandas() for number, branch in enumerate(branches)}
                 tables[name] = pd.concat(parts, names=["branch", "sample"])

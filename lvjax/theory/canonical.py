@@ -9,8 +9,7 @@ from lvjax.errors import InputError
 from lvjax.models import GLV, Model
 from lvjax.theory.classes import classes_of
 from lvjax.theory.community import abundances, community, difference, states
-from lvjax.theory.lyapunov import require
-from lvjax.theory.verdict import plain
+from lvjax.theory.verdict import as_json, require
 
 
 class Hamiltonian:
@@ -24,8 +23,7 @@ class Hamiltonian:
     """
 
     def __init__(self, r: Any, B: Any, d: Any = None, species: Sequence[str] = ()) -> None:
-        gauged = community(GLV(r=r, A=B, species=tuple(species)), "Hamiltonian")
-        self.r, B, self.species = gauged
+        self.r, B, self.species = community(GLV(r=r, A=B, species=tuple(species)), "Hamiltonian")
         if difference(B, -B.T).any():
             raise InputError("B must be skew-symmetric; hamiltonian(model) finds it for a model.")
         self.B = (B - B.T) / 2
@@ -56,7 +54,7 @@ class Hamiltonian:
         return GLV(r=self.r, A=self.B / self.d, species=self.species)
 
     def to_dict(self) -> dict[str, Any]:
-        return plain({"r": self.r, "B": self.B, "d": self.d})
+        return as_json({"r": self.r, "B": self.B, "d": self.d})
 
     def _velocity(self, Q: Any, P: Any) -> np.ndarray:
         return np.exp(states(P, len(self.r), "P") + states(Q, len(self.r), "Q") @ self.B.T / 2)

@@ -2,10 +2,9 @@
 
 import dataclasses
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from lvjax.models import Model
 from lvjax.theory import class_checks as checks
@@ -14,6 +13,9 @@ from lvjax.theory.dissipation import Dissipation, dissipation
 from lvjax.theory.scaling_search import LARGEST_PROGRAM
 from lvjax.theory.ties import Ties, ties
 from lvjax.theory.verdict import Verdict, certified, verdict_table
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -29,7 +31,7 @@ class Classification:
     def to_dict(self) -> dict[str, Any]:
         return {name: verdict.to_dict() for name, verdict in vars(self).items()}
 
-    def to_pandas(self) -> pd.DataFrame:
+    def to_pandas(self) -> "pd.DataFrame":
         """A row for each class."""
         return verdict_table(vars(self).values())
 

@@ -1,4 +1,4 @@
-"""A model's coefficients and names, and the tolerance with which equalities are judged."""
+"""A model's coefficients and names, and the tolerance within which two numbers count as equal."""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -47,15 +47,20 @@ def community(model: Model, verb: str, count: int | None = None) -> Community:
             f"coefficients, and this {type(model).__name__} is not known to be one. "
             "lvjax.equilibria gives the local stability of other autonomous models."
         )
-    if is_traced(model):
-        raise InputError(f"{verb} reasons about values, so it cannot run under jit, grad or vmap.")
-    require_single(model, verb)
+    require_values(model, verb)
     if count is not None and len(model.species) != count:
         raise InputError(f"{verb} applies to {count} species; the model has {len(model.species)}.")
     r, A = glv_coefficients(model)
     if not (np.isfinite(r).all() and np.isfinite(A).all()):
         raise InputError(f"{verb} needs finite growth rates and interactions.")
     return Community(r, A, tuple(model.species))
+
+
+def require_values(model: Model, verb: str) -> None:
+    """Raise unless `model` is one parameter set whose values are known."""
+    if is_traced(model):
+        raise InputError(f"{verb} reasons about values, so it cannot run under jit, grad or vmap.")
+    require_single(model, verb)
 
 
 def cancelled(total: Any, size: Any, tolerance: float = TOLERANCE) -> np.ndarray:
@@ -69,6 +74,7 @@ def difference(first: Any, second: Any) -> np.ndarray:
 
 
 def phrase(items: list[str]) -> str:
+    """Some words as "a, b and c", cut short if there are many."""
     if len(items) > _MOST_NAMES:
         items = [*items[: _MOST_NAMES - 2], f"{len(items) - _MOST_NAMES + 2} more"]
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]])) or "no species"

@@ -4,6 +4,7 @@ Feedback exists only within strongly connected blocks. Each is solved alone, and
 between them are then made small by scaling the blocks apart.
 """
 
+import graphlib
 import itertools
 from typing import Any, NamedTuple
 
@@ -15,12 +16,17 @@ from scipy.sparse.csgraph import connected_components
 from lvjax.analysis.equilibria.linear_faces import Matrix, Vector
 from lvjax.theory.class_checks import is_dissipative, loss_matrix, margin, not_dissipative
 from lvjax.theory.community import TOLERANCE, cancelled, difference
-from lvjax.theory.scaling_search import Search, search
+from lvjax.theory.scaling_search import Scaling, best_scaling
 from lvjax.theory.ties import Ties, ties
 
 
 class Dissipation(NamedTuple):
-    """D or an obstruction, or neither; and a dual for any block that has no margin to spare."""
+    """The diagonal of D, or a proof that there is none; both are None if the search failed.
+
+    Attributes:
+        strict: Whether every block has self-limitation to spare.
+        marginal: A dual matrix which shows that some block has none.
+    """
 
     d: Vector | None = None
     obstruction: dict[str, Any] | None = None
@@ -35,7 +41,7 @@ def dissipation(A: Matrix, tied: Ties) -> Dissipation:
             return Dissipation(obstruction=obstruction)
         blocks, found = _blocks(A), []
         for block in blocks:
-            found.append(_search(A[np.ix_(block, block)]))
+            found.append(best_scaling(A[np.ix_(block, block)]))
             if (dual := found[-1].refuting) is not None:
                 return Dissipation(obstruction={"dual": _embedded(dual, block, len(A))})
 
@@ -45,18 +51,14 @@ def dissipation(A: Matrix, tied: Ties) -> Dissipation:
             if duals:
                 marginal = _embedded(duals[-1], block, len(A))
             if abs(each.margin) <= TOLERANCE:
-                others = _disturbing(A, block, each.d)
+                others = _linked_to_null_space(A, block, each.d)
                 joinable &= not others.size
                 for other, dual in itertools.product(others, duals):
-                    if obstruction := _lost_balance(A, block, each.d, dual, other):
+                    if obstruction := _facial_reduction(A, block, each.d, dual, other):
                         return Dissipation(obstruction=obstruction)
         strict = all(each.margin > TOLERANCE for each in found)
         d = _joined(A, blocks, found, strict) if joinable else None
         return Dissipation(d, None, strict, marginal)
-
-
-def _search(A: Matrix) -> Search:
-    return Search(np.ones(1), 1.0) if len(A) == 1 else search(A)
 
 
 def _evident_obstruction(A: Matrix) -> dict[str, Any] | None:
@@ -73,15 +75,13 @@ def _evident_obstruction(A: Matrix) -> dict[str, Any] | None:
 def _blocks(A: Matrix) -> list[np.ndarray]:
     """The strongly connected blocks, each after all that affect it."""
     count, label = connected_components(csr_array(A != 0), connection="strong")
-    if count == 1:
-        return [np.arange(len(A))]
-    import networkx
-
     affected, acting = (label[index] for index in np.nonzero(A))
     links = np.zeros((count, count), bool)
     links[acting, affected] = acting != affected
-    graph = networkx.from_numpy_array(links, create_using=networkx.DiGraph, edge_attr=None)
-    return [np.flatnonzero(label == block) for block in networkx.topological_sort(graph)]
+    graph = graphlib.TopologicalSorter[int](dict.fromkeys(range(count), ()))
+    for before, after in np.argwhere(links).tolist():
+        graph.add(after, before)
+    return [np.flatnonzero(label == block) for block in graph.static_order()]
 
 
 def _embedded(part: Matrix, block: np.ndarray, count: int) -> Matrix:
@@ -101,7 +101,7 @@ def _directions(A: Matrix, d: Vector) -> tuple[Matrix, Matrix]:
     return columns[:, lossy] / np.sqrt(values[lossy]), columns[:, ~lossy]
 
 
-def _disturbing(A: Matrix, block: np.ndarray, d: Vector) -> np.ndarray:
+def _linked_to_null_space(A: Matrix, block: np.ndarray, d: Vector) -> np.ndarray:
     """Outside species linked to a direction in which the block loses nothing."""
     lossy, null = _directions(A[np.ix_(block, block)], d)
     links = A[:, block] * d + A[block].T
@@ -111,7 +111,7 @@ def _disturbing(A: Matrix, block: np.ndarray, d: Vector) -> np.ndarray:
     return np.flatnonzero(np.linalg.norm(links @ null, axis=1) > np.sqrt(TOLERANCE) * size)
 
 
-def _marginal_duals(A: Matrix, block: np.ndarray, found: Search) -> list[Matrix]:
+def _marginal_duals(A: Matrix, block: np.ndarray, found: Scaling) -> list[Matrix]:
     """The search's dual, and the exact one of each pair that has no margin on its own."""
     duals = [] if found.marginal is None else [found.marginal]
     own = A[np.ix_(block, block)]
@@ -124,10 +124,10 @@ def _marginal_duals(A: Matrix, block: np.ndarray, found: Search) -> list[Matrix]
     return duals
 
 
-def _lost_balance(
+def _facial_reduction(
     A: Matrix, block: np.ndarray, d: Vector, dual: Matrix, other: int
 ) -> dict[str, Any] | None:
-    """One step of facial reduction: the dual forces linear equations that no positive d solves."""
+    """An obstruction, if the dual forces linear equations that no positive d solves."""
     part, size = np.append(block, other), len(block)
     # Units in which AD has a unit diagonal, and the link to the other species has size 1.
     own = -np.diagonal(A)[block]
@@ -154,15 +154,12 @@ def _lost_balance(
     if not best.success:
         return None
     H = (V / values[large]) @ best.x.reshape(-1, size + 1) * finite[:, None] / unit
-    witness = {
-        "dual": _embedded(dual, block, len(A)),
-        "multiplier": _embedded(H, part, len(A)),
-    }
+    witness = {"dual": _embedded(dual, block, len(A)), "multiplier": _embedded(H, part, len(A))}
     return witness if not_dissipative(A, witness) else None
 
 
 def _joined(
-    A: Matrix, blocks: list[np.ndarray], found: list[Search], strict: bool
+    A: Matrix, blocks: list[np.ndarray], found: list[Scaling], strict: bool
 ) -> Vector | None:
     """One D from the blocks' own. Wider gaps keep more margin, but overflow sooner."""
     if len(blocks) == 1:
@@ -177,7 +174,7 @@ def _joined(
     return None
 
 
-def _scaled_apart(A: Matrix, blocks: list[np.ndarray], found: list[Search], room: float) -> Vector:
+def _scaled_apart(A: Matrix, blocks: list[np.ndarray], found: list[Scaling], room: float) -> Vector:
     """A block Cholesky factorisation, giving each block `room` times the least scale it needs."""
     d, whitening, rank = np.zeros(len(A)), np.zeros(A.shape), 0
     for block, each in zip(blocks, found, strict=True):

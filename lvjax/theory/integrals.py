@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 from scipy.special import xlogy
 
-from lvjax.analysis.equilibria.linear_faces import Matrix, Vector
+from lvjax.analysis.equilibria.linear_faces import Matrix, Vector, scaled_rates
 from lvjax.models import Model
 from lvjax.theory.community import (
     TOLERANCE,
@@ -18,10 +18,9 @@ from lvjax.theory.community import (
     community,
     difference,
 )
-from lvjax.theory.interior import scaled_rates
 from lvjax.theory.ties import ties
 from lvjax.theory.two_species import dulac_function
-from lvjax.theory.verdict import plain
+from lvjax.theory.verdict import as_json
 
 _MOST_TERMS = 12
 
@@ -60,7 +59,7 @@ class FirstIntegral:
         return bool(np.isfinite(total).all() and not cancelled(total, size).any())
 
     def to_dict(self) -> dict[str, Any]:
-        return plain({"formula": self.formula, "w": self.w, "c": self.c, "offset": self.offset})
+        return as_json({"formula": self.formula, "w": self.w, "c": self.c, "offset": self.offset})
 
     @property
     def formula(self) -> str:
@@ -99,7 +98,7 @@ def integrals_of(system: Community) -> tuple[FirstIntegral, ...]:
 
 def _candidates(system: Community) -> Iterator[tuple[Vector, Vector, float | None]]:
     r, A, _ = system
-    terms, unit, rows = scaled_rates(system)
+    terms, unit, rows = scaled_rates(system.r, system.A)
     for c in _sparse_kernel(terms.T):
         yield np.zeros(len(r)), c / rows / np.abs(c / rows).max(), None
 

@@ -6,8 +6,7 @@ from functools import partial
 import numpy as np
 import scipy.optimize
 
-from lvjax.analysis.equilibria.linear_faces import Matrix, Vector, on_one_face
-from lvjax.analysis.units import glv_units
+from lvjax.analysis.equilibria.linear_faces import Matrix, Vector, on_one_face, scaled_rates
 from lvjax.models import Model
 from lvjax.theory.community import Community, cancelled, community
 from lvjax.theory.verdict import Verdict
@@ -53,17 +52,8 @@ def separates(system: Community, c: Vector) -> bool:
     return bool((slopes >= 0).all() and slopes.any())
 
 
-def scaled_rates(system: Community) -> tuple[Matrix, Vector, Vector]:
-    """[A r] in natural units with rows of size 1, the units of abundance, and the rows' sizes."""
-    unit = glv_units(system.r, system.A).abundance
-    terms = np.column_stack([system.A * unit, system.r])
-    rows = np.abs(terms).max(axis=1)
-    rows[rows == 0] = 1
-    return terms / rows[:, None], unit, rows
-
-
 def _separating_candidates(system: Community) -> Iterator[Vector]:
-    terms, _, rows = scaled_rates(system)
+    terms, _, rows = scaled_rates(system.r, system.A)
     for c in _scaled_candidates(terms):
         if np.isfinite(c).all() and c.any():
             for noise in (0, 1e-13):

@@ -12,14 +12,15 @@ from lvjax.analysis.equilibria.linear_faces import (
     Vector,
     on_every_face,
     on_one_face,
+    scaled_rates,
     uninvadable_face,
 )
-from lvjax.errors import ComputationError, InputError
+from lvjax.errors import ComputationError
 from lvjax.models import Model
 from lvjax.theory.classes import classes_of
 from lvjax.theory.community import Community, abundances, cancelled, community
-from lvjax.theory.interior import interior_of, scaled_rates
-from lvjax.theory.verdict import Verdict, plain
+from lvjax.theory.interior import interior_of
+from lvjax.theory.verdict import Verdict, as_json, require
 
 LARGEST_ENUMERATION = 10
 
@@ -59,7 +60,7 @@ class LyapunovFunction:
 
     def to_dict(self) -> dict[str, Any]:
         names = ("equilibrium", "weights", "conserved")
-        return {name: plain(getattr(self, name)) for name in names}
+        return {name: as_json(getattr(self, name)) for name in names}
 
     def __repr__(self) -> str:
         return (
@@ -85,11 +86,6 @@ def lyapunov_function(model: Model) -> LyapunovFunction:
             "and none was found. Some species may grow without bound."
         )
     return function
-
-
-def require(verdict: Verdict, need: str) -> None:
-    if not verdict:
-        raise (InputError if verdict.refuted else ComputationError)(f"{need}. {verdict}")
 
 
 def lyapunov_of(
@@ -124,7 +120,7 @@ def _uninvadable(system: Community) -> Vector | None:
 
 def _complementary_face(system: Community) -> list[int]:
     """Zero the Fischer-Burmeister residual, which has no false minima for a dissipative A."""
-    terms = scaled_rates(system)[0]
+    terms = scaled_rates(system.r, system.A)[0]
     A, r = terms[:, :-1], terms[:, -1]
 
     def residual(x: Vector) -> Vector:

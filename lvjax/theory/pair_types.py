@@ -2,14 +2,16 @@
 
 import itertools
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from lvjax.errors import InputError, unknown_name
 from lvjax.models import Model
 from lvjax.theory.community import Community, community
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # By the signs of the effects on the first species and on the second.
 _KINDS = {
@@ -71,8 +73,10 @@ class Pairs(Mapping[tuple[str, str], Pair]):
             counts[kind] = int(np.triu(match | match.T, 1).sum())
         return counts
 
-    def to_pandas(self) -> pd.DataFrame:
+    def to_pandas(self) -> "pd.DataFrame":
         """A row for each pair."""
+        import pandas as pd
+
         return pd.DataFrame(list(self.values()), columns=Pair._fields)
 
     def __repr__(self) -> str:

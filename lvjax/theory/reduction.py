@@ -5,19 +5,20 @@ self-limitation, and each species of q stays away from zero and infinity at all 
 """
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
-from lvjax.analysis.equilibria.linear_faces import Matrix, Vector
+from lvjax.analysis.equilibria.linear_faces import Matrix, Vector, scaled_rates
 from lvjax.models import GLV, Model
 from lvjax.theory.class_checks import loss_matrix
 from lvjax.theory.classes import classes_of
 from lvjax.theory.community import TOLERANCE, Community, cancelled, community, phrase
-from lvjax.theory.interior import interior_of, scaled_rates
-from lvjax.theory.lyapunov import require
-from lvjax.theory.verdict import plain
+from lvjax.theory.interior import interior_of
+from lvjax.theory.verdict import as_json, require
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _MARKS = ("open", "constant", "equilibrium")
 _LARGEST_ELIMINATION = 100
@@ -43,10 +44,12 @@ class ReducedGraph:
     def to_dict(self) -> dict[str, Any]:
         left = self.system
         system = left and {"species": left.species, "r": np.array(left.r), "A": np.array(left.A)}
-        return plain({"marks": self.marks, "equilibrium": self.equilibrium, "system": system})
+        return as_json({"marks": self.marks, "equilibrium": self.equilibrium, "system": system})
 
-    def to_pandas(self) -> pd.DataFrame:
+    def to_pandas(self) -> "pd.DataFrame":
         """A row for each species."""
+        import pandas as pd
+
         columns = {"mark": list(self.marks.values()), "equilibrium": self.equilibrium}
         return pd.DataFrame(columns, index=pd.Index(self.marks, name="species"))
 
@@ -121,7 +124,7 @@ def only_equilibrium_remains(system: Community, q: Vector, d: Vector) -> bool:
     if (left := ~pinned).sum() > _LARGEST_ELIMINATION:
         return False
     present = q > 0
-    unit = np.where(present, q, scaled_rates(system)[1])
+    unit = np.where(present, q, scaled_rates(system.r, system.A)[1])
     rates, offsets = _unit_rows((system.A * unit)[:, left]), np.eye(len(q))[:, left]
     try:
         space = _kernel(_unit_rows((relations * unit)[:, left]))

@@ -23,7 +23,7 @@ _SMALL_PROGRAM = 15
 _CLEAR_MARGIN = 1e-4
 
 
-class Search(NamedTuple):
+class Scaling(NamedTuple):
     """The best d and its margin; a dual that refutes, or that shows the margin to be zero."""
 
     d: Vector
@@ -32,10 +32,12 @@ class Search(NamedTuple):
     marginal: Matrix | None = None
 
 
-def search(A: Matrix) -> Search:
-    """For a matrix with no positive diagonal entry, and whose ties do not conflict."""
-    block = _Block(A)
-    best, marginal = Search(np.ones(len(A)), -np.inf), None
+def best_scaling(A: Matrix) -> Scaling:
+    """The best D that is found. A must have no positive diagonal entry and no conflicting ties."""
+    if len(A) == 1:
+        return Scaling(np.ones(1), 1.0)
+    block = _ScalingProblem(A)
+    best, marginal = Scaling(np.ones(len(A)), -np.inf), None
     for shift, dual in block.candidates():
         d = block.d(shift)
         loss = loss_matrix(A, d)
@@ -43,7 +45,7 @@ def search(A: Matrix) -> Search:
             continue
         values, vectors = np.linalg.eigh(loss)
         if (least := float(values.min(initial=1))) > best.margin:
-            best = Search(d, least)
+            best = Scaling(d, least)
         if best.margin > _CLEAR_MARGIN:
             break
         lowest = vectors[:, values <= least + TOLERANCE]
@@ -61,7 +63,7 @@ def search(A: Matrix) -> Search:
     return best if best.margin > TOLERANCE else best._replace(marginal=marginal)
 
 
-class _Block:
+class _ScalingProblem:
     """The self-limited species, with one unknown for each group: its `shift` of log d."""
 
     def __init__(self, A: Matrix) -> None:

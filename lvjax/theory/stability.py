@@ -18,12 +18,7 @@ from lvjax.theory.classes import classes_of
 from lvjax.theory.community import Community, community
 from lvjax.theory.competitors import may_leonard_of, zeeman_of
 from lvjax.theory.interior import interior_of
-from lvjax.theory.lyapunov import (
-    LARGEST_ENUMERATION,
-    LyapunovFunction,
-    is_uninvadable,
-    lyapunov_of,
-)
+from lvjax.theory.lyapunov import LARGEST_ENUMERATION, LyapunovFunction, is_uninvadable, lyapunov_of
 from lvjax.theory.reduction import only_equilibrium_remains
 from lvjax.theory.two_species import outcome_of
 from lvjax.theory.verdict import Verdict, certified
@@ -124,13 +119,11 @@ def _refutes(system: Community, witness: dict[str, Any]) -> bool:
             bool((q >= 0).all() and (d > 0).all()) and LyapunovFunction(q, 1 / d, system).conserved
         )
     if "unstable" in witness:
-        return _is_reached(system, witness["unstable"]) and _is_unstable(
-            system, witness["unstable"]
-        )
+        q = witness["unstable"]
+        return _is_reached(system, q) and _is_unstable(system, q)
     if "rivals" in witness:
-        return _differ(*witness["rivals"]) and all(
-            _is_reached(system, q) for q in witness["rivals"]
-        )
+        rivals = witness["rivals"]
+        return _differ(*rivals) and all(_is_reached(system, q) for q in rivals)
     return _all_invadable(system)
 
 
@@ -150,12 +143,8 @@ def _equilibria(system: Community, interior: Verdict) -> Iterator[Vector]:
         found = list(on_every_face(r, A))
     else:
         alone = [[int(i)] for i in np.flatnonzero(r * np.diagonal(A) < 0)]
-        faces = [
-            list(range(len(r))) if interior else None,
-            [],
-            uninvadable_face(r, A, r > 0),
-            *alone,
-        ]
+        whole = list(range(len(r))) if interior else None
+        faces = [whole, [], uninvadable_face(r, A, r > 0), *alone]
         on_faces = (on_one_face(r, A, face) for face in faces[:50] if face is not None)
         found = [each for each in on_faces if each is not None]
     for q, dimension in found:

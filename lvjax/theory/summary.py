@@ -2,9 +2,7 @@
 
 import dataclasses
 import textwrap
-from typing import Any
-
-import pandas as pd
+from typing import TYPE_CHECKING, Any
 
 from lvjax.models import Model
 from lvjax.theory.classes import Classification, classes_of
@@ -17,7 +15,10 @@ from lvjax.theory.pair_types import MOST_LISTED, Pairs
 from lvjax.theory.reduction import ReducedGraph, reduced_graph_of
 from lvjax.theory.stability import stability_of
 from lvjax.theory.two_species import dulac_of, outcome_of
-from lvjax.theory.verdict import Outcome, Verdict, plain, verdict_table
+from lvjax.theory.verdict import Outcome, Verdict, as_json, verdict_table
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _LARGEST = 600
 _LARGEST_FOR_INTEGRALS = 100
@@ -46,9 +47,9 @@ class Report:
         listed = len(self.species) <= MOST_LISTED
         each = [pair._asdict() for pair in self.pairs.values()] if listed else None
         pairs = {"counts": self.pairs.counts, "each": each}
-        return plain(vars(self) | {"pairs": pairs, "tolerance": TOLERANCE})
+        return as_json(vars(self) | {"pairs": pairs, "tolerance": TOLERANCE})
 
-    def to_pandas(self) -> pd.DataFrame:
+    def to_pandas(self) -> "pd.DataFrame":
         """A row for each verdict."""
         parts = [*(vars(self.classes).values() if self.classes else ()), *vars(self).values()]
         return verdict_table(part for part in parts if isinstance(part, Verdict))

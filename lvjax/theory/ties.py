@@ -1,4 +1,4 @@
-"""What species without self-limitation force on D.
+"""The equality constraints, or ties, that species without self-limitation put on D.
 
 If a_ii = 0, row i of the semidefinite matrix AD + (AD)^T vanishes: a_ij d_j = -a_ji d_i for every
 j. These equalities tie species into groups, within which D is fixed up to one factor.
@@ -15,7 +15,12 @@ from lvjax.theory.community import TOLERANCE
 
 
 class Ties(NamedTuple):
-    """Each species' group and log d within it; what contradicts the ties; any loop of them."""
+    """Each species' group, and log d within it.
+
+    Attributes:
+        conflict: A pair or cycle whose ties contradict each other, so that no D exists.
+        loop: A cycle of tied links, if there is one.
+    """
 
     group: np.ndarray
     log_d: Vector

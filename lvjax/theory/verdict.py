@@ -3,10 +3,14 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
-import pandas as pd
+
+from lvjax.errors import ComputationError, InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Status = Literal["proved", "refuted", "undecided"]
 
@@ -53,9 +57,9 @@ class Verdict:
     def to_dict(self) -> dict[str, Any]:
         """The verdict as strict JSON data."""
         names = [field.name for field in dataclasses.fields(self) if field.name != "check"]
-        return {name: plain(getattr(self, name)) for name in names}
+        return {name: as_json(getattr(self, name)) for name in names}
 
-    def to_pandas(self) -> pd.DataFrame:
+    def to_pandas(self) -> "pd.DataFrame":
         """One row, without the witness."""
         return verdict_table([self])
 
@@ -73,8 +77,10 @@ class Outcome(Verdict):
         return f"{self.claim}: {self.kind or self.status}. {self.reason}"
 
 
-def verdict_table(verdicts: Iterable[Verdict]) -> pd.DataFrame:
+def verdict_table(verdicts: Iterable[Verdict]) -> "pd.DataFrame":
     """A row for each claim. Only an `Outcome` has a kind."""
+    import pandas as pd
+
     rows = [(v.claim, v.status, getattr(v, "kind", None), v.reason) for v in verdicts]
     return pd.DataFrame(rows, columns=["claim", "status", "kind", "reason"]).set_index("claim")
 
@@ -88,14 +94,20 @@ def certified(
     return Verdict(claim, "undecided", "Rounding error kept a certificate from being confirmed.")
 
 
-def plain(value: Any) -> Any:
-    """Lists, dicts, strings and finite numbers; None stands for any other number."""
+def require(verdict: Verdict, message: str) -> None:
+    """Raise with `message` and the verdict, unless it is proved."""
+    if not verdict:
+        raise (InputError if verdict.refuted else ComputationError)(f"{message}. {verdict}")
+
+
+def as_json(value: Any) -> Any:
+    """`value` as lists, dicts, strings and finite numbers; None stands for any other number."""
     if hasattr(value, "to_dict"):
         return value.to_dict()
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {str(key): plain(entry) for key, entry in value.items()}
+        return {str(key): as_json(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(entry) for entry in value]
+        return [as_json(entry) for entry in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -13,7 +13,7 @@ import scipy.optimize
 from jaxtyping import Array, Complex, Float, Int
 
 from lvjax.analysis.by_name import ByName, Selection
-from lvjax.analysis.equilibria.faces import tracking
+from lvjax.analysis.equilibria.faces import differentiable_state
 from lvjax.analysis.equilibria.normal_form import first_lyapunov
 from lvjax.analysis.equilibria.spectrum import (
     Linearisation,
@@ -191,7 +191,7 @@ def _is_weak_focus(eq: Equilibrium) -> bool:
 @eqx.filter_jit
 def _state_derivatives(model: Model, x: Array, selection: Selection) -> ByName:
     return selection.differentiate(
-        lambda values: (tracking(with_parameters(model, values), x), None),
+        lambda values: (differentiable_state(with_parameters(model, values), x), None),
         model.parameters,
         reverse=selection.size > len(x),
     )[0]
@@ -203,7 +203,7 @@ def _eigenvalue_derivatives(
 ) -> ByName:
     def eigenvalue(values: dict[str, Array]) -> tuple[Array, None]:
         moved = with_parameters(model, values)
-        value = left @ state_jacobian(moved, 0.0, tracking(moved, x)) @ right
+        value = left @ state_jacobian(moved, 0.0, differentiable_state(moved, x)) @ right
         return jnp.stack([value.real, value.imag]), None
 
     parts = selection.differentiate(eigenvalue, model.parameters, reverse=True)[0]

@@ -54,7 +54,7 @@ def safe_logs(x: State) -> State:
     return jnp.log(jnp.where(x > 0, x, 1))
 
 
-def tracking(model: Model, x: Float[Array, " species"]) -> State:
+def differentiable_state(model: Model, x: Float[Array, " species"]) -> State:
     """The equilibrium `x`, with its derivative in the model's parameters."""
     present = x > 0
     return on_face(

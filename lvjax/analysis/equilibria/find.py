@@ -9,13 +9,9 @@ import numpy as np
 
 from lvjax.analysis.equilibria import linear_faces
 from lvjax.analysis.equilibria.equilibrium import Equilibrium, equilibrium_at, format_eigenvalues
-from lvjax.analysis.equilibria.faces import safe_logs, tracking
-from lvjax.analysis.equilibria.linear_faces import Found
-from lvjax.analysis.equilibria.root_search import (
-    distinct_roots,
-    find_roots,
-    search_every_face,
-)
+from lvjax.analysis.equilibria.faces import differentiable_state, safe_logs
+from lvjax.analysis.equilibria.linear_faces import SteadyState
+from lvjax.analysis.equilibria.root_search import distinct_roots, find_roots, search_every_face
 from lvjax.analysis.equilibria.spectrum import linearise, linearise_glv
 from lvjax.analysis.units import glv_coefficients, glv_units
 from lvjax.display import format_table
@@ -67,18 +63,12 @@ class Equilibria(Sequence[Equilibrium]):
         return pd.DataFrame(rows, columns=[*self.species, *facts])
 
     def __repr__(self) -> str:
-        few = len(self.species) <= 8
-        rows = [
-            (
-                eq.description,
-                *(map(float, eq.x) if few else [len(eq.present)]),
-                format_eigenvalues(eq),
-            )
-            for eq in self._items[:40]
-        ]
-        table = format_table(
-            ["kind", *(self.species if few else ["species present"]), "eigenvalues"], rows
-        )
+        few, rows = len(self.species) <= 8, []
+        for eq in self._items[:40]:
+            state = map(float, eq.x) if few else [len(eq.present)]
+            rows.append((eq.description, *state, format_eigenvalues(eq)))
+        header = ["kind", *(self.species if few else ["species present"]), "eigenvalues"]
+        table = format_table(header, rows)
         more = f"\nand {len(self) - 40} more: see to_pandas()" * (len(self) > 40)
         return f"{len(self)} equilibri{'um' if len(self) == 1 else 'a'}. {self.note}\n{table}{more}"
 
@@ -131,7 +121,7 @@ def find_equilibrium(model: Model, x0: Any) -> Equilibrium:
     return _differentiable(equilibrium_at(plain, found[0].x), model)
 
 
-def _search(model: Model, starts: int | None) -> tuple[list[Found], str]:
+def _search(model: Model, starts: int | None) -> tuple[list[SteadyState], str]:
     count = len(model.species)
     if count > MAX_SEARCHED_SPECIES:
         raise InputError(
@@ -146,7 +136,9 @@ def _search(model: Model, starts: int | None) -> tuple[list[Found], str]:
     return found, f"Found from {starts} starts on each face; others may exist."
 
 
-def _of_a_large_community(model: Model, r: np.ndarray, A: np.ndarray) -> tuple[list[Found], str]:
+def _of_a_large_community(
+    model: Model, r: np.ndarray, A: np.ndarray
+) -> tuple[list[SteadyState], str]:
     """The interior equilibrium, and one that cannot be invaded."""
     count = len(r)
     note = f"Past {MAX_LISTED_SPECIES} species not all faces are solved"
@@ -165,11 +157,8 @@ def _of_a_large_community(model: Model, r: np.ndarray, A: np.ndarray) -> tuple[l
     found = None if face is None else linear_faces.on_one_face(r, A, face)
     if found is None:
         return [], f"{note}. There is no interior equilibrium, and no uninvadable one was found."
-    return (
-        [found],
-        f"{note}. There is no interior equilibrium; this one cannot be invaded, and others like "
-        "it may exist.",
-    )
+    note += ". There is no interior equilibrium; this one cannot be invaded"
+    return [found], f"{note}, and others like it may exist."
 
 
 def _differentiable(eq: Equilibrium, model: Model) -> Equilibrium:
@@ -184,6 +173,6 @@ def _differentiable(eq: Equilibrium, model: Model) -> Equilibrium:
 
 @jax.jit
 def _with_derivatives(model: Model, x: jax.Array, known: jax.Array) -> tuple[jax.Array, jax.Array]:
-    x = tracking(model, x)
+    x = differentiable_state(model, x)
     values = linearise(model, x).roots_near(known)
     return x, known + (values - jax.lax.stop_gradient(values))

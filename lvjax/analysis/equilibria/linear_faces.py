@@ -16,14 +16,14 @@ Matrix = Float[np.ndarray, "species species"]
 _ROUNDING = 1e-13
 
 
-class Found(NamedTuple):
+class SteadyState(NamedTuple):
     """An equilibrium, and the dimension of the set of equilibria through it."""
 
     x: Vector
     dimension: int = 0
 
 
-def on_every_face(r: Vector, A: Matrix) -> Iterator[Found]:
+def on_every_face(r: Vector, A: Matrix) -> Iterator[SteadyState]:
     """Every non-negative equilibrium; one point inside each continuum."""
     unit, r, A = _scaled(r, A)
     for size in range(len(r) + 1):
@@ -32,7 +32,7 @@ def on_every_face(r: Vector, A: Matrix) -> Iterator[Found]:
                 yield found._replace(x=found.x * unit)
 
 
-def on_one_face(r: Vector, A: Matrix, face: list[int]) -> Found | None:
+def on_one_face(r: Vector, A: Matrix, face: list[int]) -> SteadyState | None:
     """The equilibrium at which exactly the species of `face` are present, if there is one."""
     unit, r, A = _scaled(r, A)
     found = _inside(r, A, face)
@@ -62,18 +62,25 @@ def uninvadable_face(r: Vector, A: Matrix, present: np.ndarray) -> list[int] | N
     return None
 
 
-def _scaled(r: Vector, A: Matrix) -> tuple[Vector, Vector, Matrix]:
-    """Units of abundance, and the equations in them with rows of size 1: the same in any units."""
+def scaled_rates(r: Vector, A: Matrix) -> tuple[Matrix, Vector, Vector]:
+    """[A r] in natural units with rows of size 1, the units of abundance, and the rows' sizes."""
     unit = glv_units(r, A).abundance
-    rows = np.abs(np.column_stack([r, A * unit])).max(axis=1)
+    terms = np.column_stack([A * unit, r])
+    rows = np.abs(terms).max(axis=1)
     rows[rows == 0] = 1
-    return unit, r / rows, A * unit / rows[:, None]
+    return terms / rows[:, None], unit, rows
 
 
-def _inside(r: Vector, A: Matrix, face: list[int]) -> Found | None:
+def _scaled(r: Vector, A: Matrix) -> tuple[Vector, Vector, Matrix]:
+    terms, unit, _ = scaled_rates(r, A)
+    return unit, terms[:, -1], terms[:, :-1]
+
+
+def _inside(r: Vector, A: Matrix, face: list[int]) -> SteadyState | None:
+    """The solution on one face, if it is positive there."""
     x = np.zeros(len(r))
     if not face:
-        return Found(x)
+        return SteadyState(x)
     block, rates = A[np.ix_(face, face)], r[face]
     try:
         inverse = np.linalg.inv(block)
@@ -89,10 +96,10 @@ def _inside(r: Vector, A: Matrix, face: list[int]) -> Found | None:
     x[face] = values
     # An abundance within rounding of zero belongs to the smaller face.
     noise = _ROUNDING * np.abs(inverse) @ (np.abs(rates) + np.abs(block) @ np.abs(values))
-    return Found(x) if (values > noise).all() else None
+    return SteadyState(x) if (values > noise).all() else None
 
 
-def _continuum(block: Matrix, rates: Vector, face: list[int], count: int) -> Found | None:
+def _continuum(block: Matrix, rates: Vector, face: list[int], count: int) -> SteadyState | None:
     """A point well inside the positive solutions of a singular face, if there are any."""
     rows = np.abs(block).max(axis=1)
     if (rates[rows == 0] != 0).any():
@@ -115,4 +122,4 @@ def _continuum(block: Matrix, rates: Vector, face: list[int], count: int) -> Fou
         return None
     x = np.zeros(count)
     x[face] = point + size * null @ best.x[:-1]
-    return Found(x, null.shape[1])
+    return SteadyState(x, null.shape[1])

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from lvjax.analysis import linalg
 from lvjax.analysis.equilibria.faces import Present, face_residual, inflow_to_absent, on_face
-from lvjax.analysis.equilibria.linear_faces import Found
+from lvjax.analysis.equilibria.linear_faces import SteadyState
 from lvjax.analysis.newton import by_autodiff, newton
 from lvjax.analysis.units import natural_units
 from lvjax.models import Model, State
@@ -23,7 +23,7 @@ _SAME = 1e-7
 _SAME_IF_SINGULAR = 1e-3
 
 
-def search_every_face(model: Model, per_face: int, seed: int = 0) -> list[Found]:
+def search_every_face(model: Model, per_face: int, seed: int = 0) -> list[SteadyState]:
     """The different equilibria that Newton's method reaches from random starts on each face."""
     unit = natural_units(model).abundance
     starts = _scattered_starts(unit, per_face, seed)
@@ -51,7 +51,7 @@ def find_root(
         return face_residual(model, logs, present)
 
     logs = newton(by_autodiff(residual), logs, iterations=80, singular=True).z
-    # Small beside what? Beside the change that a modest move brings: that has the right units,
+    # The residual is compared with the change that a modest move brings. That has the right units,
     # and it rejects rates that only approach zero as an abundance vanishes or grows for ever.
     value, jacobian, _ = by_autodiff(residual)(logs)
     moves = 0.5 * jnp.concatenate([jnp.eye(len(logs)), -jnp.eye(len(logs))])
@@ -59,7 +59,7 @@ def find_root(
     eps, x = jnp.finfo(logs.dtype).eps, on_face(logs, present)
     balanced = (jnp.abs(value) <= eps**0.7 * variation).all()
 
-    # Likewise an absent species' inflow, which must vanish, is judged by its own variation.
+    # Likewise an absent species' inflow, which must vanish, is compared with its own variation.
     inflow = jnp.abs(inflow_to_absent(model, x))
     nearby = jax.vmap(lambda move: jnp.abs(inflow_to_absent(model, on_face(logs + move, present))))
     closed = (inflow <= eps**0.7 * nearby(moves).max(axis=0)).all()
@@ -89,23 +89,25 @@ def find_roots(
     )
 
 
-def distinct_roots(xs: np.ndarray, ok: np.ndarray, nullity: np.ndarray) -> list[Found]:
+def distinct_roots(xs: np.ndarray, ok: np.ndarray, nullity: np.ndarray) -> list[SteadyState]:
     """The different roots among many; one point for all the singular ones that spread out."""
-    found: list[Found] = []
+    found: list[SteadyState] = []
     xs, nullity = np.asarray(xs, float)[ok], np.asarray(nullity)[ok]
     same = _SAME if jnp.result_type(float) == jnp.float64 else 1e-3
     for face in np.unique(xs > 0, axis=0):
         here = ((xs > 0) == face).all(axis=1)
         regular = _clusters(xs[here & (nullity == 0)], face, same)
         singular = _clusters(xs[here & (nullity > 0)], face, _SAME_IF_SINGULAR)
-        found += [Found(x) for x in regular]
+        found += [SteadyState(x) for x in regular]
         # Isolated multiple roots are few; every start lands on a continuum somewhere else.
         if len(singular) > 3:
             logs = np.log(np.array(singular)[:, face])
             middle = np.abs(logs - np.median(logs, axis=0)).sum(axis=1).argmin()
-            found.append(Found(singular[middle], int(np.median(nullity[here & (nullity > 0)]))))
+            found.append(
+                SteadyState(singular[middle], int(np.median(nullity[here & (nullity > 0)])))
+            )
         else:
-            found += [Found(x) for x in singular]
+            found += [SteadyState(x) for x in singular]
     return found
 
 

@@ -87,15 +87,17 @@ class Linearisation(NamedTuple):
         values = np.where(np.abs(values.real) > noise, values.real, 0) + 1j * values.imag
         return -np.sort(-values, axis=-1)
 
-    def invasion_rates(self, absent: Chosen, present: Chosen) -> Float[np.ndarray, "*samples n"]:
-        """The leading root of each `absent` species alone; zero at the level of rounding."""
+    def invasion_rates(
+        self, absent: np.ndarray, present: Chosen
+    ) -> Float[np.ndarray, "*samples n"]:
+        """The leading root of each species listed in `absent`; zero at the level of rounding."""
         own = self.jacobian[..., absent, absent]
-        noise = 1e2 * linalg.epsilon() * self.fastest_rate(present)
-        return np.where(np.abs(own) > noise[..., None], own, 0)
+        size = np.abs(np.nan_to_num(self._block(present))).max(axis=(-2, -1), initial=0)
+        return np.where(np.abs(own) > 1e2 * linalg.epsilon() * size[..., None], own, 0)
 
-    def fastest_rate(self, species: Chosen) -> Float[np.ndarray, "*samples"]:
+    def fastest_rate(self, species: Chosen) -> float:
         """The largest coefficient, beside which a root counts as small."""
-        return np.abs(np.nan_to_num(self._block(species))).max(axis=(-2, -1), initial=0)
+        return np.abs(self._block(species)).max()
 
     def leading_mode(self, species: Chosen) -> Complex[np.ndarray, " chosen"]:
         """The eigenvector of the rightmost root."""

@@ -7,15 +7,15 @@ import numpy as np
 from scipy.optimize import linprog
 
 from lvjax.models import Model
-from lvjax.theory.seasonal.judging import (
+from lvjax.theory.seasonal.hypotheses import (
     ONLY_SUFFICIENT,
-    Seasonal,
+    SeasonalGLV,
     Witness,
     excess,
     undecided,
     weighted,
 )
-from lvjax.theory.seasonal.signals.bounds import least
+from lvjax.theory.seasonal.signals.bounds import infimum
 from lvjax.theory.verdict import Verdict, certified
 
 _CLAIM = "Diagonal dominance"
@@ -28,10 +28,10 @@ def diagonal_dominance(model: Model, *, t0: float = 0.0) -> Verdict:
     The margin must be uniform in time. Any two solutions that stay away from zero and infinity
     then approach each other. The witness is w, found by a linear program; `verify` takes others.
     """
-    return dominance_of(Seasonal.of(model, "diagonal_dominance", t0))
+    return dominance_of(SeasonalGLV.of(model, "diagonal_dominance", t0))
 
 
-def dominance_of(system: Seasonal) -> Verdict:
+def dominance_of(system: SeasonalGLV) -> Verdict:
     """The program has a constraint for each time. Those that its solution breaks are added."""
     effects, count = _effects(system), len(system.r)
     scale = _natural_weights(system, effects)
@@ -49,7 +49,7 @@ def dominance_of(system: Seasonal) -> Verdict:
             )
         if tried is not None and np.allclose(weights, tried, rtol=1e-9, atol=0):
             break
-        worst = [(i, least(weighted(effects[i], weights), system.t0).time) for i in range(count)]
+        worst = [(i, infimum(weighted(effects[i], weights), system.t0).time) for i in range(count)]
         cuts, rows = cuts + worst, np.vstack([rows, _rows(effects, worst)])
         if not np.isfinite(rows).all():
             break
@@ -79,16 +79,16 @@ def dominance_of(system: Seasonal) -> Verdict:
 
 
 @np.errstate(all="ignore")
-def margins(system: Seasonal, weights: np.ndarray) -> np.ndarray:
+def margins(system: SeasonalGLV, weights: np.ndarray) -> np.ndarray:
     """For each species, the least excess of its weighted effect on itself over that on others."""
     lowest = system.range(np.array([weighted(row, weights) for row in _effects(system)]))[0]
     own = weights * np.abs(system._replace(view="estimate").range(np.diagonal(system.A))[1])
     return excess(lowest + own, own)
 
 
-def _effects(system: Seasonal) -> np.ndarray:
+def _effects(system: SeasonalGLV) -> np.ndarray:
     """Row i: species i's self-limitation, and minus the size of its effect on each other."""
-    low, high = system._replace(view="safe").range(system.A)
+    low, high = system._replace(view="worst").range(system.A)
     effects = system.A.copy()
     for place, signal in np.ndenumerate(system.A):
         if place[0] == place[1] or low[place] >= 0:
@@ -107,7 +107,7 @@ def _rows(effects: np.ndarray, cuts: Any) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def _natural_weights(system: Seasonal, effects: np.ndarray) -> np.ndarray:
+def _natural_weights(system: SeasonalGLV, effects: np.ndarray) -> np.ndarray:
     """Weights of about the right sizes, so that the program is well scaled in any units."""
     sizes = np.abs(system._replace(view="estimate").range(effects)).max(axis=0)
     ratios = np.nan_to_num(sizes / np.diagonal(sizes)[:, None], posinf=0)
@@ -116,14 +116,14 @@ def _natural_weights(system: Seasonal, effects: np.ndarray) -> np.ndarray:
     return np.maximum(np.linalg.solve(np.eye(len(ratios)) - ratios, np.ones(len(ratios))), 1)
 
 
-def _dominates(system: Seasonal, weights: Any) -> bool:
+def _dominates(system: SeasonalGLV, weights: Any) -> bool:
     weights = np.asarray(weights, float)
     if weights.shape != system.r.shape or not ((weights > 0) & (weights < np.inf)).all():
         return False
     return bool((margins(system, weights) > 0).all())
 
 
-def _excludes(system: Seasonal, witness: Witness) -> bool:
+def _excludes(system: SeasonalGLV, witness: Witness) -> bool:
     """Whether a sum of the conditions at some times has no positive coefficient."""
     times, multipliers = np.asarray(witness["times"]), np.asarray(witness["multipliers"])
     if not (multipliers.size and (multipliers > 0).all() and (times >= system.t0).all()):

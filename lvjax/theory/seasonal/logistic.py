@@ -6,7 +6,7 @@ from typing import get_args
 import numpy as np
 from scipy.special import exprel
 
-from lvjax.theory.seasonal.judging import View
+from lvjax.theory.seasonal.hypotheses import View
 from lvjax.theory.seasonal.signals.bounds import average, extremes, one_period
 from lvjax.theory.seasonal.signals.intervals import Interval
 from lvjax.theory.seasonal.signals.signal import Signal, Timing
@@ -42,7 +42,7 @@ def long_run_range(g: Signal, a: Signal, t0: float) -> dict[View, Interval]:
             below, above = _periodic(g_low, a_high, lengths), _periodic(g_high, a_low, lengths)
             outer = outer.within(Interval(below.min(), above.max()))
             inner = Interval(min(inner.low, above.min()), max(inner.high, below.max()))
-    return {"safe": outer, "hopeful": inner, "estimate": estimate.within(outer)}
+    return {"worst": outer, "best": inner, "estimate": estimate.within(outer)}
 
 
 def _periodic(g: np.ndarray, a: np.ndarray, lengths: np.ndarray) -> np.ndarray:

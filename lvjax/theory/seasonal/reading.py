@@ -1,4 +1,4 @@
-"""A model's growth rates and interactions, as signals."""
+"""A model's growth rates and interactions as `Signal`s: formulas in time that can be bounded."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,10 +16,10 @@ from lvjax.models import (
     structure_of,
     timetable_of,
 )
-from lvjax.models.arrays import is_traced
 from lvjax.models.families.stages import has_stages
 from lvjax.models.scenario.fourier import Fourier
 from lvjax.models.scenario.piecewise import Interpolated, Pulses, Ramp
+from lvjax.theory.community import require_values
 from lvjax.theory.seasonal.signals.signal import Signal
 from lvjax.theory.seasonal.signals.terms import Piecewise, Retimed, delayed, trailing_integral
 from lvjax.theory.seasonal.signals.tracing import Affine, NotAffine, run, symbols
@@ -30,7 +30,7 @@ _TIME = symbols([Affine(Signal(trend=1.0))])
 
 
 class Stages(NamedTuple):
-    """Arrays of signals. `maturing` is B, the rate at which adults come of earlier adults."""
+    """The rates of a `StageStructured` model. `maturing` is B: births that survive the delay."""
 
     birth: np.ndarray
     mortality: np.ndarray
@@ -41,8 +41,9 @@ class Stages(NamedTuple):
 
 def read_rates(model: Model, verb: str) -> tuple[np.ndarray, np.ndarray]:
     """r(t) and A(t), where x_i' = x_i (r_i + sum_j A_ij x_j)."""
-    scenario, count = _undisturbed(model, verb), len(model.species)
-    if structure_of(model).delayed:
+    _require_undisturbed(model, verb)
+    structure, count = structure_of(model), len(model.species)
+    if structure.delayed:
         raise InputError(
             f"{verb} does not apply to a model with delays. For StageStructured there are "
             "stage_permanence and stage_exclusion."
@@ -51,20 +52,21 @@ def read_rates(model: Model, verb: str) -> tuple[np.ndarray, np.ndarray]:
     try:
         if not all(model.factored):
             raise NotAffine
-        (rates,) = _run(scenario, lambda now, t, x: checked_rates(now, "per_capita", t, x), state)
+        (rates,) = _run(model, lambda now, t, x: checked_rates(now, "per_capita", t, x), state)
     except NotAffine:
         raise InputError(
             f"{verb} applies to models of the form x_i' = x_i (r_i(t) + sum_j A_ij(t) x_j), and "
-            f"this {structure_of(model).family} is not written as one."
+            f"this {structure.family} is not written as one."
         ) from None
     A = [[rate.slopes.get(j, Signal()) for j in range(count)] for rate in rates]
     return np.array([rate.offset for rate in rates], object), np.array(A, object)
 
 
 def read_stages(model: Model, verb: str) -> Stages:
-    """The rates of a `StageStructured` model."""
+    """The rates of a `StageStructured` model, as signals."""
     require_stages(model, verb)
-    found = _run(_undisturbed(model, verb), lambda now, t: (now.birth, now.mortality, now.a))
+    _require_undisturbed(model, verb)
+    found = _run(model, lambda now, t: (now.birth, now.mortality, now.a))
     birth, mortality, a = map(np.vectorize(lambda entry: entry.signal, otypes=[object]), found)
     tau = np.asarray(delays_of(model), float)
     maturing = [
@@ -81,24 +83,20 @@ def require_stages(model: Model, verb: str) -> None:
     require_single(model, verb)
 
 
-def _undisturbed(model: Model, verb: str) -> Model:
+def _require_undisturbed(model: Model, verb: str) -> None:
     require_model(model, verb)
-    if is_traced(model):
-        raise InputError(f"{verb} reasons about values, so it cannot run under jit, grad or vmap.")
-    require_single(model, verb)
-    if structure_of(model).free_count > MAX_SPECIES:
-        raise InputError(
-            f"{verb} takes up to {MAX_SPECIES} species; got {structure_of(model).free_count}."
-        )
-    if structure_of(model).disturbed:
+    require_values(model, verb)
+    structure = structure_of(model)
+    if structure.free_count > MAX_SPECIES:
+        raise InputError(f"{verb} takes up to {MAX_SPECIES} species; got {structure.free_count}.")
+    if structure.disturbed:
         raise InputError(
             f"{verb} does not hold under interventions, noise or an extinction threshold."
         )
-    return model
 
 
 def _run(model: Model, function: Callable[..., Any], *more: np.ndarray) -> list[np.ndarray]:
-    """`function(the underlying model as it stands at t, t, *more)` on symbols."""
+    """Evaluate `function(model at time t, t, *more)` symbolically."""
 
     def program(t: Any, *rest: Any) -> Any:
         now = timetable_of(model).model_with(rest[len(more) :])
@@ -111,8 +109,8 @@ def _run(model: Model, function: Callable[..., Any], *more: np.ndarray) -> list[
 def _symbols_of(coefficient: Coefficient, name: str) -> np.ndarray:
     own = {key: np.asarray(value, float) for key, value in coefficient.parameters.items()}
     period = float(own["period"]) if "period" in own else None
-    if (reader := _READERS.get(type(coefficient))) is not None:
-        return symbols([Affine(reader(coefficient, own, period))])
+    if (convert := _CONVERTERS.get(type(coefficient))) is not None:
+        return symbols([Affine(convert(coefficient, own, period))])
     (entries,) = run(lambda t: coefficient.value_at(t), _TIME)
     jumps = None if coefficient.is_smooth else np.asarray(coefficient.break_times(), float)
     declared = (Affine(_as_declared(entry.signal, period, jumps, name)) for entry in entries.flat)
@@ -147,11 +145,11 @@ def _ramp(_: Coefficient, own: dict[str, Any], period: None) -> Signal:
     return Signal.of(Piecewise(knots, values[:1], values[1:], (values[0], values[1]), None))
 
 
-def _record(record: Coefficient, own: dict[str, Any], period: float | None) -> Signal:
+def _interpolated(coefficient: Coefficient, own: dict[str, Any], period: float | None) -> Signal:
     knots, values = own["times"], own["values"]
     if period is not None:
         knots, values = np.append(knots, knots[0] + period), np.append(values, values[0])
-    last = values[1:] if record.method == "linear" else values[:-1]
+    last = values[1:] if coefficient.method == "linear" else values[:-1]
     return Signal.of(Piecewise(knots, values[:-1], last, (values[0], values[-1]), period))
 
 
@@ -169,9 +167,9 @@ def _pulses(_: Coefficient, own: dict[str, Any], period: float | None) -> Signal
     return Signal.of(Piecewise(knots, levels, levels, (level, level), period))
 
 
-_READERS: dict[type, Callable[..., Signal]] = {
+_CONVERTERS: dict[type, Callable[..., Signal]] = {
     Fourier: _fourier,
     Ramp: _ramp,
-    Interpolated: _record,
+    Interpolated: _interpolated,
     Pulses: _pulses,
 }

@@ -2,12 +2,11 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Literal, get_args
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 
 from lvjax.display import format_table
 from lvjax.errors import ComputationError, InputError, unknown_name
@@ -19,6 +18,9 @@ from lvjax.models.scenario.time_function import TimeFunction
 from lvjax.theory.seasonal.invasion import Invasion, adult_index, residents_start
 from lvjax.theory.seasonal.reading import read_stages
 from lvjax.theory.seasonal.signals.bounds import average
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Through = Literal["tau", "mortality"]
 
@@ -61,8 +63,10 @@ class Rescue:
     def ok(self) -> bool:
         return self.status == "ok"
 
-    def to_pandas(self) -> pd.DataFrame:
+    def to_pandas(self) -> "pd.DataFrame":
         """A row for each degree that was tried."""
+        import pandas as pd
+
         return pd.DataFrame(np.reshape(self.tried, (-1, 2)), columns=["degree", "growth_rate"])
 
     def __repr__(self) -> str:
@@ -114,12 +118,11 @@ def rescue(
         raise InputError(f"With a {other} of {factor:g}, {through} has no effect on the degree.")
     own = tau * mortality
     limit = own + _DEFAULT_REACH
-    if (
-        max_degree is not None
-        and (limit := float(check_scalar(max_degree, "max_degree", "positive"))) < own
-    ):
+    if max_degree is not None:
+        limit = float(check_scalar(max_degree, "max_degree", "positive"))
+    if limit < own:
         raise InputError(f"max_degree must be at least the model's own, {own:g}; got {limit:g}.")
-    with_value = _setter(model, through, rival, mortality)
+    with_value = _model_with(model, through, rival, mortality)
     tried: list[tuple[float, float]] = []
 
     def evaluate(degree: float) -> tuple[float, float]:
@@ -178,22 +181,20 @@ def _crossing(
     raise ComputationError(f"the search had not converged after {_ITERATIONS} steps")
 
 
-def _setter(model: Model, through: str, rival: int, mortality: float) -> Callable[[Any], Model]:
-    """From a tau or a mean mortality of one species, to the model that has it."""
+def _model_with(model: Model, through: str, rival: int, mortality: float) -> Callable[[Any], Model]:
+    """The function that gives the model in which `rival` has some tau, or some mean mortality."""
     address, varying = f"{through}[{rival}]", structure_of(model).coefficients
     if through in varying:
         shared = varying[through]
-        entries = [
-            _entry(shared, i) if shared.value_shape else shared
-            for i in range(structure_of(model).free_count)
-        ]
-        return _setter(model.replace({through: entries}), through, rival, mortality)
+        adults = range(structure_of(model).free_count)
+        entries = [_scaled_entry(shared, i) if shared.value_shape else shared for i in adults]
+        return _model_with(model.replace({through: entries}), through, rival, mortality)
     if address not in varying:
         return lambda value: model.replace({address: value})
     if not mortality > 0:
         raise InputError("A varying mortality is changed by a factor, so its mean cannot be zero.")
     if type(varying[address]) not in _LEVELS:
-        model = model.replace({address: _entry(varying[address], ())})
+        model = model.replace({address: _scaled_entry(varying[address], ())})
     coefficient = structure_of(model).coefficients[address]
     levels = {
         f"{address}.{name}": level
@@ -205,7 +206,7 @@ def _setter(model: Model, through: str, rival: int, mortality: float) -> Callabl
     )
 
 
-def _entry(coefficient: Coefficient, index: Any) -> TimeFunction:
+def _scaled_entry(coefficient: Coefficient, index: Any) -> TimeFunction:
     """One entry of a user's function, times a parameter named factor."""
     return TimeFunction(
         lambda t, factor: factor * coefficient.value_at(t)[index],

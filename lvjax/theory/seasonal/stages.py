@@ -5,15 +5,26 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from lvjax.models import Model, delays_of, structure_of, timetable_of
 from lvjax.models.arrays import as_float_array
 from lvjax.models.parameters import check_values
-from lvjax.theory.seasonal.competition import competitor_needs, worst_case, worst_case_needs
-from lvjax.theory.seasonal.judging import Need, Seasonal, Witness, boxed, excess, judge, traps
+from lvjax.theory.seasonal.competition import (
+    competition_hypotheses,
+    worst_case,
+    worst_case_hypotheses,
+)
+from lvjax.theory.seasonal.hypotheses import (
+    Hypothesis,
+    SeasonalGLV,
+    Witness,
+    decide,
+    describe_bounds,
+    excess,
+    is_trapping_region,
+)
 from lvjax.theory.seasonal.reading import read_stages, require_stages
 from lvjax.theory.verdict import Verdict
 
@@ -37,21 +48,15 @@ def stage_permanence(model: Model, *, t0: float = 0.0) -> Verdict:
     """
     system = adults_of(model, "stage_permanence", t0)
 
-    def assess(system: Seasonal, witness: Witness) -> Iterator[Need]:
+    def hypotheses(system: SeasonalGLV, witness: Witness) -> Iterator[Hypothesis]:
         yield _no_negative_births(system)
-        yield from worst_case_needs(system, witness)
+        yield from worst_case_hypotheses(system, witness)
 
     def conclude(witness: Witness) -> str:
-        return f"All species persist, and in the long run {boxed(system, witness)}."
+        return f"All species persist, and in the long run {describe_bounds(system, witness)}."
 
-    return judge(
-        "Condition for permanence",
-        system,
-        assess,
-        conclude,
-        partial(traps, system),
-        _refutable(system),
-    )
+    claim, check = "Condition for permanence", partial(is_trapping_region, system)
+    return decide(claim, system, hypotheses, conclude, check, _refutable(system))
 
 
 def stage_exclusion(model: Model, *, t0: float = 0.0) -> Verdict:
@@ -69,35 +74,35 @@ def stage_exclusion(model: Model, *, t0: float = 0.0) -> Verdict:
             f"{witness['lower']:.6g} <= {name} <= {witness['upper']:.6g}."
         )
 
-    return judge("Condition for exclusion", system, _exclusion, conclude, None, _refutable(system))
+    return decide("Condition for exclusion", system, _exclusion, conclude, None, _refutable(system))
 
 
-def adults_of(model: Model, verb: str, t0: Any) -> Seasonal:
+def adults_of(model: Model, verb: str, t0: Any) -> SeasonalGLV:
     """The adults as competitors whose growth rates are B."""
     stages = read_stages(model, verb)
-    return Seasonal.checked(stages.maturing, -stages.a, model.species[: len(stages.tau)], t0)
+    return SeasonalGLV.checked(stages.maturing, -stages.a, model.species[: len(stages.tau)], t0)
 
 
 @jax.jit
 def _degrees(model: Model, times: Array) -> Array:
-    timetable = timetable_of(model)
-    return jax.vmap(lambda t: timetable.integral("mortality", t - delays_of(model), t))(
-        jnp.ravel(times)
-    )
+    timetable, tau = timetable_of(model), delays_of(model)
+    return jax.vmap(lambda t: timetable.integral("mortality", t - tau, t))(times)
 
 
-def _refutable(system: Seasonal) -> bool:
+def _refutable(system: SeasonalGLV) -> bool:
     """Even one value of B is only an estimate, if it comes from a sampled mortality."""
     return not any(signal.timing.sampled for signal in system.r)
 
 
-def _no_negative_births(system: Seasonal) -> Need:
-    return Need.that("births", system.range(system.r)[0] >= 0, "has a negative birth rate at times")
+def _no_negative_births(system: SeasonalGLV) -> Hypothesis:
+    return Hypothesis.that(
+        "births", system.range(system.r)[0] >= 0, "has a negative birth rate at times"
+    )
 
 
-def _exclusion(system: Seasonal, witness: Witness) -> Iterator[Need]:
+def _exclusion(system: SeasonalGLV, witness: Witness) -> Iterator[Hypothesis]:
     yield _no_negative_births(system)
-    yield from competitor_needs(system)
+    yield from competition_hypotheses(system)
     growth, pressure, upper = worst_case(system)
     (low, high), most = system.range(system.A), system.range(system.r)[1]
     lower = growth / -np.diagonal(low)
@@ -105,6 +110,6 @@ def _exclusion(system: Seasonal, witness: Witness) -> Iterator[Need]:
     declines = (excess(-high * lower, most[:, None]) > 0) | np.eye(len(most), dtype=bool)
     wins = (excess(growth, pressure) > 0) & declines.all(axis=0)
     failure = "is not sure both to invade all the others and to keep them out, nor is any other"
-    yield Need.that("winner", np.full(len(wins), wins.any()), failure)
+    yield Hypothesis.that("winner", np.full(len(wins), wins.any()), failure)
     winner = int(wins.argmax())
     witness.update(winner=winner, lower=lower[winner], upper=upper[winner])

@@ -1,19 +1,21 @@
-"""The extremes and averages that the certificates rest on, for people to read."""
+"""A table of the extremes and averages that the certificates rest on."""
 
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from lvjax.display import format_table
 from lvjax.models import Model, require_model
 from lvjax.models.families.stages import has_stages
 from lvjax.models.parameters import Address
-from lvjax.theory.seasonal.judging import Seasonal
+from lvjax.theory.seasonal.hypotheses import SeasonalGLV
 from lvjax.theory.seasonal.signals.bounds import average, extremes
 from lvjax.theory.seasonal.signals.signal import Signal
 from lvjax.theory.seasonal.stages import adults_of
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _MOST_ROWS = 30
 
@@ -43,8 +45,10 @@ class BoundsTable(Mapping[str, Bounds]):
     def __len__(self) -> int:
         return len(self._rows)
 
-    def to_pandas(self) -> pd.DataFrame:
+    def to_pandas(self) -> "pd.DataFrame":
         """A row for each coefficient."""
+        import pandas as pd
+
         return pd.DataFrame(list(self.values()), index=pd.Index(self, name="coefficient"))
 
     def __repr__(self) -> str:
@@ -61,7 +65,7 @@ def coefficient_bounds(model: Model, *, t0: float = 0.0) -> BoundsTable:
         system = adults_of(model, "coefficient_bounds", t0)
         arrays = {"B": system.r, "a": -system.A}
     else:
-        system = Seasonal.of(model, "coefficient_bounds", t0)
+        system = SeasonalGLV.of(model, "coefficient_bounds", t0)
         arrays = {"r": system.r, "A": system.A}
     return BoundsTable(
         {

@@ -19,7 +19,7 @@ _SHARP, _NEGLIGIBLE = 1e-14, 1e-13
 _FAR = 1e15
 
 
-class Least(NamedTuple):
+class Infimum(NamedTuple):
     """The infimum is at least `bound`, and at most the value `seen` at `time`."""
 
     bound: float
@@ -39,7 +39,7 @@ def extremes(signal: Signal, t0: float) -> tuple[Interval, Interval]:
     """An interval that holds every value from `t0` on, and one whose ends are seen."""
     if signal.is_constant:
         return (Interval(signal.constant, signal.constant),) * 2
-    low, high = least(signal, t0), least(-signal, t0)
+    low, high = infimum(signal, t0), infimum(-signal, t0)
     ends = np.array([low.bound, -high.bound, low.seen, -high.seen])
     # A function that touches zero keeps its sign, whatever the rounding.
     if np.isfinite(ends[:2]).all():
@@ -49,14 +49,14 @@ def extremes(signal: Signal, t0: float) -> tuple[Interval, Interval]:
 
 @functools.lru_cache(maxsize=1024)
 @np.errstate(invalid="ignore")
-def least(signal: Signal, t0: float) -> Least:
+def infimum(signal: Signal, t0: float) -> Infimum:
     """The infimum from `t0` on, by branch and bound over spans of time."""
     if signal.is_constant:
-        return Least(signal.constant, signal.constant, t0)
+        return Infimum(signal.constant, signal.constant, t0)
     if signal.is_waves and len(signal.waves) == 1:
         ((w, c),) = signal.waves
         value = signal.constant - abs(c)
-        return Least(value, value, t0 + (np.pi - np.angle(c) - w * t0) % (2 * np.pi) / w)
+        return Infimum(value, value, t0 + (np.pi - np.angle(c) - w * t0) % (2 * np.pi) / w)
 
     start, end, rest = _cover(signal.timing, t0)
     bound = np.inf if rest is None else _lower(signal.ranges(*np.array([[rest], [np.inf]]))[0])[0]
@@ -75,7 +75,7 @@ def least(signal: Signal, t0: float) -> Least:
         bound = min(bound, lows[~unsettled].min(initial=np.inf))
         edges = np.linspace(start[unsettled], end[unsettled], 5)
         start, end = edges[:-1].ravel(), edges[1:].ravel()
-    return Least(float(min(bound, lows.min(), seen)), float(seen), float(time))
+    return Infimum(float(min(bound, lows.min(), seen)), float(seen), float(time))
 
 
 def average(signal: Signal) -> Average:

@@ -1,6 +1,6 @@
 """Interval arithmetic on arrays. NaN marks a value that is undefined.
 
-Rounding is not directed: its error is far inside the tolerance with which conditions are judged.
+Rounding is not directed: its error is far inside the tolerance with which hypotheses are checked.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""The terms of a `Signal` that are no plain formulas: records, choices, delays and black boxes."""
+"""The terms of a `Signal` that are not plain formulas: piecewise, delayed or only sampled."""
 
 import cmath
 import dataclasses

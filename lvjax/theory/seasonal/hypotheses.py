@@ -1,4 +1,4 @@
-"""Deciding a condition on coefficients whose extremes and averages are known only within bounds.
+"""Checking a theorem's hypotheses where extremes and averages are known only within bounds.
 
 A condition is proved if it holds with every bound at its least favourable, and refuted if it
 fails with every one at its most favourable.
@@ -19,27 +19,34 @@ from lvjax.theory.seasonal.signals.bounds import average, extremes
 from lvjax.theory.seasonal.signals.signal import Signal, Timing
 from lvjax.theory.verdict import Verdict, certified
 
-View = Literal["safe", "hopeful", "estimate"]
+View = Literal["worst", "best", "estimate"]
 Witness = dict[str, Any]
 
 ONLY_SUFFICIENT = "The condition is only sufficient, so its conclusion may still be true."
 
 
-class Seasonal(NamedTuple):
-    """Signals r and A, from the time `t0` on, read in one view."""
+class SeasonalGLV(NamedTuple):
+    """Growth rates r(t) and interactions A(t), as arrays of `Signal`, from the time `t0` on.
+
+    Attributes:
+        view: Which end of an uncertain bound is used: the "worst" for a hypothesis, the "best", or
+            an "estimate" from samples.
+    """
 
     r: np.ndarray
     A: np.ndarray
     species: tuple[str, ...]
     t0: float
-    view: View = "safe"
+    view: View = "worst"
 
     @classmethod
-    def of(cls, model: Model, verb: str, t0: Any) -> "Seasonal":
+    def of(cls, model: Model, verb: str, t0: Any) -> "SeasonalGLV":
         return cls.checked(*read_rates(model, verb), model.species, t0)
 
     @classmethod
-    def checked(cls, r: np.ndarray, A: np.ndarray, species: tuple[str, ...], t0: Any) -> "Seasonal":
+    def checked(
+        cls, r: np.ndarray, A: np.ndarray, species: tuple[str, ...], t0: Any
+    ) -> "SeasonalGLV":
         system = cls(r, A, species, float(check_scalar(t0, "t0", "real")))
         for name, signals in zip(species, np.column_stack([r, A]), strict=True):
             # With no finite value, the least seen lies above the greatest.
@@ -50,13 +57,13 @@ class Seasonal(NamedTuple):
 
     def range(self, signals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The infimum and the supremum of each signal."""
-        ends = np.array([extremes(s, self.t0)[self.view != "safe"] for s in signals.flat], float)
+        ends = np.array([extremes(s, self.t0)[self.view != "worst"] for s in signals.flat], float)
         return ends[:, 0].reshape(signals.shape), ends[:, 1].reshape(signals.shape)
 
     def averages(self, signals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The lower and the upper average of each signal."""
         low, high, estimate = np.array([average(signal) for signal in signals], float).T
-        views = {"safe": (low, high), "hopeful": (high, low), "estimate": (estimate, estimate)}
+        views = {"worst": (low, high), "best": (high, low), "estimate": (estimate, estimate)}
         return views[self.view]
 
     def names(self, chosen: np.ndarray) -> str:
@@ -74,8 +81,8 @@ class Seasonal(NamedTuple):
 
 
 @dataclasses.dataclass
-class Need:
-    """A quantity for each species, that must be positive. NaN stands for one that is not known.
+class Hypothesis:
+    """One inequality of a theorem: each species' `margin` must be positive. NaN is unknown.
 
     Attributes:
         failure: What is wrong with a species whose margin is not positive, after its name.
@@ -86,12 +93,12 @@ class Need:
     failure: str
 
     @classmethod
-    def that(cls, name: str, holds: Any, failure: str) -> "Need":
+    def that(cls, name: str, holds: Any, failure: str) -> "Hypothesis":
         return cls(name, np.where(holds, 1.0, -1.0), failure)
 
 
-Assess = Callable[[Seasonal, Witness], Iterator[Need]]
-"""Yields needs, each only once the earlier ones are met, and fills in the witness on the way."""
+Hypotheses = Callable[[SeasonalGLV, Witness], Iterator[Hypothesis]]
+"""Yields a theorem's hypotheses, each once the earlier ones hold, and fills in the witness."""
 
 
 def excess(first: Any, second: Any) -> np.ndarray:
@@ -107,21 +114,22 @@ def off_diagonal(matrix: np.ndarray) -> np.ndarray:
 
 
 def weighted(signals: np.ndarray, weights: np.ndarray) -> Signal:
+    """The weighted sum of some signals."""
     return sum((s * w for s, w in zip(signals, weights, strict=True) if w), Signal())
 
 
-def standing_needs(system: Seasonal) -> Iterator[Need]:
+def common_hypotheses(system: SeasonalGLV) -> Iterator[Hypothesis]:
     """What every theorem here assumes: bounded coefficients, and self-limitation."""
     low, high = system.range(np.column_stack([system.A, system.r]))
-    yield Need("self-limitation", -np.diagonal(high), "does not limit itself at all times")
-    bounded = (np.isfinite(low) & np.isfinite(high)).all(axis=1)
-    yield Need("bounded", np.where(bounded, 1, np.nan), "has a coefficient with no known bound")
+    yield Hypothesis("self-limitation", -np.diagonal(high), "does not limit itself at all times")
+    bounded = np.where((np.isfinite(low) & np.isfinite(high)).all(axis=1), 1, np.nan)
+    yield Hypothesis("bounded", bounded, "has a coefficient with no known bound")
 
 
-def judge(
+def decide(
     claim: str,
-    system: Seasonal,
-    assess: Assess,
+    system: SeasonalGLV,
+    hypotheses: Hypotheses,
     conclude: Callable[[Witness], str],
     check: Callable[[Witness], bool] | None = None,
     refutable: bool = True,
@@ -129,13 +137,13 @@ def judge(
     """The verdict on a condition. Without a `check`, a witness is compared with the one derived."""
 
     @np.errstate(all="ignore")
-    def first_unmet(view: View) -> tuple[Need | None, Witness]:
+    def first_unmet(view: View) -> tuple[Hypothesis | None, Witness]:
         witness: Witness = {}
-        needs = assess(system._replace(view=view), witness)
-        return next((need for need in needs if not (need.margin > 0).all()), None), witness
+        each = hypotheses(system._replace(view=view), witness)
+        return next((h for h in each if not (h.margin > 0).all()), None), witness
 
     def is_derived(given: Witness) -> bool:
-        unmet, own = first_unmet("safe")
+        unmet, own = first_unmet("worst")
         return unmet is None and all(
             key in given
             and np.shape(given[key]) == np.shape(value)
@@ -144,23 +152,23 @@ def judge(
         )
 
     def fails(given: Witness) -> bool:
-        need = first_unmet("hopeful")[0]
-        named = need is not None and need.name == given.get("condition")
-        return bool(named and need and need.margin[given["species"]] <= 0)
+        unmet = first_unmet("best")[0]
+        named = unmet is not None and unmet.name == given.get("condition")
+        return bool(named and unmet and unmet.margin[given["species"]] <= 0)
 
-    doubt, witness = first_unmet("safe")
-    if doubt is None:
+    unmet, witness = first_unmet("worst")
+    if unmet is None:
         return certified(claim, "proved", conclude(witness), witness, check or is_derived)
-    need, witness = first_unmet("hopeful")
-    if refutable and need is not None and (failing := np.flatnonzero(need.margin <= 0)).size:
-        witness |= {"condition": need.name, "species": int(failing[0])}
-        reason = f"{system.species[failing[0]]} {need.failure}. {ONLY_SUFFICIENT}"
+    unmet, witness = first_unmet("best")
+    if refutable and unmet is not None and (failing := np.flatnonzero(unmet.margin <= 0)).size:
+        witness |= {"condition": unmet.name, "species": int(failing[0])}
+        reason = f"{system.species[failing[0]]} {unmet.failure}. {ONLY_SUFFICIENT}"
         return certified(claim, "refuted", reason, witness, fails)
-    need, witness = first_unmet("estimate")
-    return undecided(claim, system, need is None, witness)
+    unmet, witness = first_unmet("estimate")
+    return undecided(claim, system, unmet is None, witness)
 
 
-def undecided(claim: str, system: Seasonal, seems_to_hold: bool, witness: Witness) -> Verdict:
+def undecided(claim: str, system: SeasonalGLV, seems_to_hold: bool, witness: Witness) -> Verdict:
     sampled = system.timing.sampled
     cause = (
         "A coefficient has no formula that can be bounded, so it was only sampled"
@@ -172,13 +180,13 @@ def undecided(claim: str, system: Seasonal, seems_to_hold: bool, witness: Witnes
     return Verdict(claim, "undecided", reason, witness | {"holds_on_samples": seems_to_hold})
 
 
-def boxed(system: Seasonal, witness: Witness) -> str:
-    """The bounds of a witness, as a phrase."""
+def describe_bounds(system: SeasonalGLV, witness: Witness) -> str:
+    """The lower and upper bounds of a witness, in words."""
     rows = zip(witness["lower"], system.species, witness["upper"], strict=True)
     return phrase([f"{low:.6g} <= {name} <= {high:.6g}" for low, name, high in rows])
 
 
-def converging(system: Seasonal) -> str:
+def describe_convergence(system: SeasonalGLV) -> str:
     if not system.periodic:
         return "All solutions with every species present approach one another."
     limit = "periodic solution" if system.timing.periods else "equilibrium"
@@ -186,7 +194,7 @@ def converging(system: Seasonal) -> str:
 
 
 @np.errstate(all="ignore")
-def traps(system: Seasonal, witness: Witness, count_gains: bool = True) -> bool:
+def is_trapping_region(system: SeasonalGLV, witness: Witness, count_gains: bool = True) -> bool:
     """Whether on each face of the witness's box, the flow points inwards at all times."""
     lower, upper = (np.asarray(witness[key], float) for key in ("lower", "upper"))
     if lower.shape != system.r.shape or upper.shape != lower.shape or not (lower > 0).all():
