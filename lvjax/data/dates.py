@@ -6,9 +6,8 @@ import re
 import numpy as np
 
 from lvjax.data.names import words_of
-from lvjax.data.options import SECONDS, Options, option
-from lvjax.data.report import Report
-from lvjax.data.table import Column, as_text
+from lvjax.data.options import SECONDS, ReadOptions, option
+from lvjax.data.table import Column, ReadLog, as_text
 
 _MONTHS = (
     *("january", "february", "march", "april", "may", "june", "july", "august"),
@@ -50,7 +49,7 @@ def _holds_serial_dates(column: Column) -> bool:
     )
 
 
-def parse_dates(column: Column, options: Options, report: Report) -> np.ndarray:
+def parse_dates(column: Column, options: ReadOptions, report: ReadLog) -> np.ndarray:
     """The time since the earliest date."""
     unit = options.time_unit or "days"
     texts = [as_text(cell) for cell in column.cells]
@@ -72,7 +71,7 @@ def parse_dates(column: Column, options: Options, report: Report) -> np.ndarray:
     for order in [options.date_order] if options.date_order else ["dmy", "mdy"]:
         read = readings[order] = {}
         for text in distinct:
-            if (moment := _moment(text, order, short_years=bool(options.date_order))) is None:
+            if (moment := _parse_date(text, order, short_years=bool(options.date_order))) is None:
                 break
             read[text] = moment
     moments = max(readings.values(), key=len)
@@ -98,7 +97,7 @@ def parse_dates(column: Column, options: Options, report: Report) -> np.ndarray:
     return np.array([(moments[text] - origin).total_seconds() for text in texts]) / SECONDS[unit]
 
 
-def _moment(text: str, order: str, *, short_years: bool) -> datetime.datetime | None:
+def _parse_date(text: str, order: str, *, short_years: bool) -> datetime.datetime | None:
     """The date, if it is one. A leading year or a month's name overrides `order`."""
     if compact := _COMPACT.fullmatch(text):
         text = "-".join(compact.groups())

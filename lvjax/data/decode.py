@@ -6,7 +6,7 @@ import re
 from typing import Any
 
 from lvjax.data.options import option
-from lvjax.data.report import Report
+from lvjax.data.table import ReadLog
 from lvjax.errors import InputError
 
 MAX_BYTES = 100_000_000
@@ -50,7 +50,7 @@ def source_name(source: Any) -> str:
     return name if isinstance(name, str) else ""
 
 
-def decode(raw: bytes, encoding: str | None, report: Report) -> str:
+def decode(raw: bytes, encoding: str | None, report: ReadLog) -> str:
     """Unicode is recognised. Anything else is a guess, which the report states."""
     for magic, what in _OTHER_FORMATS.items():
         if raw.startswith(magic):

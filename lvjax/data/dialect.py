@@ -6,8 +6,7 @@ from collections.abc import Iterator, Sequence
 
 from lvjax.data.numbers import is_value
 from lvjax.data.options import option
-from lvjax.data.report import Report
-from lvjax.data.table import MAX_CELL_LENGTH, Cell, Grid, check_lengths, check_size
+from lvjax.data.table import MAX_CELL_LENGTH, Cell, Grid, ReadLog, check_lengths, check_size
 from lvjax.display import listing
 from lvjax.errors import InputError
 
@@ -18,7 +17,7 @@ _INVISIBLE = re.compile("[\ufeff\u200b\x1a]")
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 200, 2000
 
 
-def split_text(text: str, delimiter: str | None, report: Report) -> Grid:
+def split_text(text: str, delimiter: str | None, report: ReadLog) -> Grid:
     """The rows of a text table. A space as `delimiter` stands for any run of spaces and tabs."""
     text = _INVISIBLE.sub("", text).replace("\r\r\n", "\n").replace("\r\n", "\n")
     text = text.replace("\r", "\n")
@@ -63,7 +62,7 @@ def _count_words(lines: Sequence[str]) -> int:
     return count
 
 
-def _records(lines: list[str], delimiter: str, report: Report) -> Iterator[tuple[int, list[Cell]]]:
+def _records(lines: list[str], delimiter: str, report: ReadLog) -> Iterator[tuple[int, list[Cell]]]:
     if delimiter == " ":
         for number, line in enumerate(lines, start=1):
             yield number, [*_split_line(line, " ")]

@@ -7,10 +7,9 @@ import numpy as np
 
 from lvjax.data.names import find_name, fold
 from lvjax.data.numbers import roughly
-from lvjax.data.options import NOTHING, Options, option
-from lvjax.data.report import Report
+from lvjax.data.options import NOTHING, ReadOptions, option
 from lvjax.data.roles import Roles, group_numbers
-from lvjax.data.table import Column, as_name
+from lvjax.data.table import Column, ReadLog, as_name
 from lvjax.errors import InputError
 
 MAX_SERIES = 10_000
@@ -38,7 +37,7 @@ def labels_of(column: Column) -> list[str]:
     return labels
 
 
-def split_series(roles: Roles, options: Options, report: Report) -> dict[str, np.ndarray]:
+def split_series(roles: Roles, options: ReadOptions, report: ReadLog) -> dict[str, np.ndarray]:
     """The samples of each series that was asked for."""
     if not roles.series:
         if options.select:

@@ -6,9 +6,8 @@ from collections.abc import Sequence
 
 from lvjax.data import names
 from lvjax.data.numbers import is_missing, is_value, missing_cells
-from lvjax.data.options import Options, option
-from lvjax.data.report import Report
-from lvjax.data.table import Cell, Column, Grid, as_name, as_text, check_size
+from lvjax.data.options import ReadOptions, option
+from lvjax.data.table import Cell, Column, Grid, ReadLog, as_name, as_text, check_size
 from lvjax.errors import InputError
 
 MAX_COLUMNS = 10_000
@@ -16,7 +15,7 @@ _SEARCHED_ROWS = 100
 _SUMMARIES = frozenset(["total", "totals", "sum", "mean", "average", "median", "sd"])
 
 
-def make_columns(grid: Grid, options: Options, report: Report) -> list[Column]:
+def make_columns(grid: Grid, options: ReadOptions, report: ReadLog) -> list[Column]:
     """The variables of the table, each with one cell a sample."""
     if not grid.rows:
         raise InputError("There is no table: the source is empty.")
@@ -55,7 +54,7 @@ def _usual_width(grid: Grid) -> int:
     return max(lengths, key=lambda length: (length > 1, lengths[length], length))
 
 
-def _names_time(cell: Cell, options: Options) -> bool:
+def _names_time(cell: Cell, options: ReadOptions) -> bool:
     if not isinstance(cell, str) or is_value(cell):
         return False
     return bool(names.time_rank(cell) or (options.time and names.matches(options.time, [cell])))
@@ -80,7 +79,7 @@ def _padded(grid: Grid, row: int, width: int) -> list[Cell]:
     return (cells + [""] * width)[:width]
 
 
-def _time_row(grid: Grid, options: Options) -> int | None:
+def _time_row(grid: Grid, options: ReadOptions) -> int | None:
     """The row that holds the times, if the samples are in columns."""
     width, top = _usual_width(grid), grid.rows[:_SEARCHED_ROWS]
     full = [i for i, row in enumerate(top) if _length(row) >= max(width, 2)]
@@ -102,7 +101,7 @@ def _time_row(grid: Grid, options: Options) -> int | None:
     return None
 
 
-def _from_rows(grid: Grid, time_row: int, options: Options, report: Report) -> list[Column]:
+def _from_rows(grid: Grid, time_row: int, options: ReadOptions, report: ReadLog) -> list[Column]:
     if grid.lines[0] >= 0:
         options.refuse("the samples are in columns, and the first column has the names", "header")
     width = _length(grid.rows[time_row])
@@ -127,7 +126,7 @@ def _from_rows(grid: Grid, time_row: int, options: Options, report: Report) -> l
     return columns
 
 
-def _find_header(grid: Grid, options: Options) -> int | None:
+def _find_header(grid: Grid, options: ReadOptions) -> int | None:
     if grid.lines[0] < 0:
         return 0
     if options.header is False:
@@ -164,7 +163,7 @@ def _find_header(grid: Grid, options: Options) -> int | None:
     return max(numbered[-1:] or plain, key=lambda i: _length(grid.rows[i]), default=None)
 
 
-def _from_columns(grid: Grid, options: Options, report: Report) -> list[Column]:
+def _from_columns(grid: Grid, options: ReadOptions, report: ReadLog) -> list[Column]:
     rows, missing = grid.rows, missing_cells(options)
     header = _find_header(grid, options)
 

@@ -10,11 +10,10 @@ from lvjax.data.grouping import check_not_merged, labels_of, split_series
 from lvjax.data.header import MAX_COLUMNS
 from lvjax.data.names import find_name, without_unit
 from lvjax.data.numbers import is_missing, missing_cells, parse_numbers
-from lvjax.data.options import NOTHING, Options, option
-from lvjax.data.report import Report
+from lvjax.data.options import NOTHING, ReadOptions, option
 from lvjax.data.roles import Roles, with_placeholders
 from lvjax.data.series import Series
-from lvjax.data.table import Column, check_size
+from lvjax.data.table import Column, ReadLog, check_size
 from lvjax.display import listing
 from lvjax.errors import InputError
 
@@ -36,7 +35,9 @@ class _Levels:
     inputs: dict[str, int]
 
 
-def assemble(roles: Roles, options: Options, delimiter: str | None, report: Report) -> list[Series]:
+def assemble(
+    roles: Roles, options: ReadOptions, delimiter: str | None, report: ReadLog
+) -> list[Series]:
     """The series, with the finished report as their notes."""
     groups = split_series(roles, options, report)
     numbers = _parse(roles, options, delimiter, report)
@@ -69,7 +70,7 @@ def assemble(roles: Roles, options: Options, delimiter: str | None, report: Repo
 
 
 def _parse(
-    roles: Roles, options: Options, delimiter: str | None, report: Report
+    roles: Roles, options: ReadOptions, delimiter: str | None, report: ReadLog
 ) -> dict[Column, np.ndarray]:
     time, missing = roles.time, missing_cells(options)
     for sample, cell in enumerate(time.cells):
@@ -120,7 +121,7 @@ def _wide(roles: Roles, numbers: dict[Column, np.ndarray], samples: np.ndarray) 
     )
 
 
-def _find_levels(column: Column, roles: Roles, options: Options, report: Report) -> _Levels:
+def _find_levels(column: Column, roles: Roles, options: ReadOptions, report: ReadLog) -> _Levels:
     labels = labels_of(column)
     position = {label: i for i, label in enumerate(dict.fromkeys(labels))}
     known = list(position)

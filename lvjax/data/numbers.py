@@ -7,9 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from lvjax.data.dates import looks_like_date
-from lvjax.data.options import Options, option
-from lvjax.data.report import Report
-from lvjax.data.table import Cell, Column, as_text
+from lvjax.data.options import ReadOptions, option
+from lvjax.data.table import Cell, Column, ReadLog, as_text
 from lvjax.display import listing
 
 _MARKS = ("", "-", "--", "\u2013", "\u2014", ".", "?")
@@ -48,7 +47,7 @@ def is_value(cell: Cell) -> bool:
     return is_number(cell) or looks_like_date(_ascii(str(cell)))
 
 
-def missing_cells(options: Options) -> frozenset[Cell]:
+def missing_cells(options: ReadOptions) -> frozenset[Cell]:
     """What stands for a missing value, in lower case."""
     numbers = [float(text) for text in options.na if re.fullmatch(r"-?\d+(\.\d+)?", text)]
     return _MISSING.union((text.strip().lower() for text in options.na), numbers)
@@ -79,7 +78,7 @@ def roughly(column: Column) -> np.ndarray:
 
 
 def parse_numbers(
-    columns: Sequence[Column], options: Options, delimiter: str | None, report: Report
+    columns: Sequence[Column], options: ReadOptions, delimiter: str | None, report: ReadLog
 ) -> dict[Column, np.ndarray]:
     """The columns' numbers, under one convention for the whole table."""
     missing = missing_cells(options)
@@ -108,9 +107,9 @@ def parse_numbers(
 def _convert(
     cells: list[str],
     columns: Sequence[Column],
-    options: Options,
+    options: ReadOptions,
     delimiter: str | None,
-    report: Report,
+    report: ReadLog,
 ) -> dict[Cell, float]:
     """The number that each text stands for."""
     usual = options.decimal != "," and options.thousands != "." and delimiter != ";"

@@ -30,7 +30,7 @@ _LISTS = ("species", "series", "select", "inputs", "na")
 
 
 @dataclasses.dataclass(frozen=True)
-class Options:
+class ReadOptions:
     """`read_series`' arguments of the same names. Empty or None means "work it out"."""
 
     species: tuple[str, ...] = ()
@@ -59,15 +59,18 @@ class Options:
                 raise InputError(f"{option(name)} would be ignored: {reason}.")
 
 
+Options = ReadOptions
+
+
 def option(name: str) -> str:
     """An option as messages name it, for Python and the command line at once."""
     return f"{name} (--{name.replace('_', '-')})"
 
 
-def make_options(**given: Any) -> Options:
+def make_options(**given: Any) -> ReadOptions:
     """Options from the user's values."""
     values = {name: _convert(name, value) for name, value in given.items() if value is not None}
-    options = Options(**values)
+    options = ReadOptions(**values)
     if options.decimal and options.decimal == options.thousands:
         raise InputError("decimal and thousands must differ.")
     if options.species and set(options.species) == {NOTHING}:

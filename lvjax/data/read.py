@@ -9,13 +9,12 @@ from lvjax.data.decode import decode, read_source, source_name
 from lvjax.data.dialect import split_text
 from lvjax.data.header import make_columns
 from lvjax.data.layout import assemble
-from lvjax.data.options import Options, make_options, option
-from lvjax.data.report import Report
+from lvjax.data.options import ReadOptions, make_options, option
 from lvjax.data.roles import RoleFinder
 from lvjax.data.series import Series
 from lvjax.data.series_set import SeriesSet
 from lvjax.data.sheet import ZIP_MAGIC, read_frame, read_workbook
-from lvjax.data.table import Grid
+from lvjax.data.table import Grid, ReadLog
 from lvjax.errors import InputError
 
 if TYPE_CHECKING:
@@ -73,7 +72,7 @@ def read_series(
         na: Further spellings of a missing value.
     """
     options = make_options(**{key: value for key, value in locals().items() if key != "source"})
-    pandas, report = sys.modules.get("pandas"), Report()
+    pandas, report = sys.modules.get("pandas"), ReadLog()
     is_frame = pandas is not None and isinstance(source, pandas.DataFrame | pandas.Series)
     contents = source if is_frame else read_source(source)
     try:
@@ -93,7 +92,7 @@ def read_series(
     return found[0] if len(found) == 1 else SeriesSet(found)
 
 
-def _make_grid(contents: Any, options: Options, report: Report) -> Grid:
+def _make_grid(contents: Any, options: ReadOptions, report: ReadLog) -> Grid:
     if not isinstance(contents, bytes | str):
         options.refuse("the source is a frame", "sheet", "encoding", "delimiter", "header")
         return read_frame(contents)

@@ -10,9 +10,8 @@ import numpy as np
 from lvjax.data import names
 from lvjax.data.dates import holds_dates
 from lvjax.data.numbers import is_missing, is_number, missing_cells, roughly
-from lvjax.data.options import NOTHING, Options, option
-from lvjax.data.report import Report
-from lvjax.data.table import Cell, Column, as_text
+from lvjax.data.options import NOTHING, ReadOptions, option
+from lvjax.data.table import Cell, Column, ReadLog, as_text
 from lvjax.display import listing
 from lvjax.errors import InputError
 
@@ -58,7 +57,7 @@ def with_placeholders(species: Sequence[str]) -> list[str]:
 class RoleFinder:
     """Hands each column out once: first to what the user asked for, then by name and content."""
 
-    def __init__(self, columns: list[Column], options: Options, report: Report) -> None:
+    def __init__(self, columns: list[Column], options: ReadOptions, report: ReadLog) -> None:
         self.columns, self.options, self.report = columns, options, report
         self.uses: dict[Column, str] = {}
         self.missing = missing_cells(options)

@@ -14,8 +14,7 @@ from lvjax.archives import Archive
 from lvjax.data.names import find_name
 from lvjax.data.numbers import is_value
 from lvjax.data.options import option
-from lvjax.data.report import Report
-from lvjax.data.table import Cell, Grid, as_text, check_lengths, check_size
+from lvjax.data.table import Cell, Grid, ReadLog, as_text, check_lengths, check_size
 from lvjax.display import listing
 from lvjax.errors import InputError
 
@@ -27,7 +26,7 @@ MAX_ROWS = 1_048_576
 ZIP_MAGIC = b"PK\x03\x04"
 
 
-def read_workbook(raw: bytes, sheet: str | None, report: Report) -> Grid:
+def read_workbook(raw: bytes, sheet: str | None, report: ReadLog) -> Grid:
     """The sheet named, or else the only visible one that holds a table."""
     try:
         with warnings.catch_warnings():
@@ -43,7 +42,7 @@ def read_workbook(raw: bytes, sheet: str | None, report: Report) -> Grid:
         raise InputError(f"The file is not a readable xlsx workbook ({error!s:.100}).") from None
 
 
-def _read_workbook(raw: bytes, sheet: str | None, report: Report) -> Grid:
+def _read_workbook(raw: bytes, sheet: str | None, report: ReadLog) -> Grid:
     has_formulas = _inspect(raw)
     with _open(raw, data_only=True) as book:
         pages = book.worksheets

@@ -1,10 +1,11 @@
-"""What the stages of reading hand to each other: rows of cells, then named columns."""
+"""What the stages of reading hand to each other: rows of cells, named columns, and notes."""
 
 import dataclasses
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from typing import Literal
 
+from lvjax.display import listing
 from lvjax.errors import InputError
 
 MAX_CELLS = 5_000_000
@@ -57,6 +58,26 @@ class Column:
         shown = as_text(self.cells[sample])
         value = repr(shown[:60]) if shown else "an empty cell"
         return InputError(f"{self.place(sample)}: {value} {problem}")
+
+
+class ReadLog:
+    """The sentences that say how a table was read, collected as decisions are made."""
+
+    def __init__(self) -> None:
+        self.guessed_encoding: str | None = None
+        self._sentences: list[str] = []
+        self._left_out: dict[str, list[str]] = {}
+
+    def say(self, sentence: str, *, first: bool = False) -> None:
+        self._sentences.insert(0 if first else len(self._sentences), sentence)
+
+    def leave_out(self, what: str, why: str) -> None:
+        """Things left out for one reason share a sentence."""
+        self._left_out.setdefault(why, []).append(what)
+
+    def notes(self) -> tuple[str, ...]:
+        left_out = [f"Left out {listing(things)}: {why}." for why, things in self._left_out.items()]
+        return (*self._sentences, *left_out)
 
 
 def as_text(cell: Cell) -> str:

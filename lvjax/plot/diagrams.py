@@ -14,10 +14,9 @@ from lvjax.bifurcation.follow import BifurcationCurve
 from lvjax.bifurcation.point import Point
 from lvjax.bifurcation.results import Branch, CycleBranch, Diagram
 from lvjax.errors import InputError
-from lvjax.plot.log_axis import show_exponents_as_values
 from lvjax.plot.point_labels import mark_points
 from lvjax.plot.portrait import portrait_axes
-from lvjax.plot.scales import chosen_columns, scale_hint
+from lvjax.plot.scales import chosen_columns, plotted, scale_hint, show_exponents_as_values
 from lvjax.plot.style import MAX_NAMED_SPECIES, add_caption, add_legend, line_style, prepare_axes
 
 Entries = list[tuple[Any, str]]
@@ -67,7 +66,7 @@ def diagram(
         ax: Where to draw; by default on a new figure.
     """
     if isinstance(result, Diagram | Branch | CycleBranch):
-        ax, entries = _draw_branches(result, species, period, log, log_parameter, ax)
+        ax, entries = draw_branches(result, species, period, log, log_parameter, ax)
     else:
         curves = _checked_curves(result)
         if species is not None or period:
@@ -79,7 +78,7 @@ def diagram(
     return ax
 
 
-def _draw_branches(
+def draw_branches(
     result: Diagram | Branch | CycleBranch,
     species: str | Sequence[str] | None,
     period: bool,
@@ -87,6 +86,7 @@ def _draw_branches(
     log_parameter: bool,
     ax: Axes | None,
 ) -> tuple[Axes, Entries]:
+    """Draw a result in one parameter. Returns the axes, and the entries for their legend."""
     branches: list[Any]
     if isinstance(result, Diagram):
         branches, span = [*result.branches, *result.cycles], result.span
@@ -109,8 +109,8 @@ def _draw_branches(
     for branch, column in itertools.product(branches[::-1], columns):
         cyclic = isinstance(branch, CycleBranch)
         colour = (_RED if cyclic else _BLUE) if single else line_style(column)["color"]
-        sides = _heights(_sides(branch, column, period), log)
-        drawn += [(_heights(branch.values, log_parameter), side) for side in sides]
+        sides = plotted(_sides(branch, column, period), log)
+        drawn += [(plotted(branch.values, log_parameter), side) for side in sides]
         for stability, run in _runs(branch.stability):
             if not np.isfinite(sides[:, run]).any():
                 continue
@@ -182,10 +182,6 @@ def _sides(branch: Branch | CycleBranch, column: int, period: bool) -> np.ndarra
     return np.stack([branch.least[:, column], branch.greatest[:, column]])
 
 
-def _heights(values: np.ndarray, log: bool) -> np.ndarray:
-    return np.log10(np.where(values > 0, values, np.nan)) if log else values
-
-
 def _runs(states: np.ndarray) -> Iterator[tuple[str, slice]]:
     """Stretches of one stability. Neighbours share a sample, which is the bifurcation point."""
     words = "unstable", "stable", "undecided"
@@ -209,7 +205,7 @@ def _places(
             values = np.concatenate(
                 [_sides(branch, c, period)[:, misfit.argmin()] for c in columns]
             )
-    heights = -np.sort(-_heights(values, log))
+    heights = -np.sort(-plotted(values, log))
     return np.column_stack([np.full(len(heights), point.value), heights])
 
 
@@ -265,13 +261,13 @@ def _draw_plane(
         for point in curve.points:
             place = np.array([[point.params[across], point.params[up]]])
             signs[np.isclose(track, place, rtol=1e-9, atol=0).all(axis=1)] = 0
-            places.append((point, np.column_stack([place[:, 0], _heights(place[:, 1], log)])))
+            places.append((point, np.column_stack([place[:, 0], plotted(place[:, 1], log)])))
         births = np.select([signs < 0, signs > 0], ["stable", "unstable"], "neutral")
         for cycles, run in _runs(births):
             word = {"stable": "supercritical", "unstable": "subcritical"}.get(cycles, "undecided")
             name = "fold" if curve.kind == "fold" else f"Hopf, {word}"
             (handles[name],) = ax.plot(
-                track[run, 0], _heights(track[run, 1], log), gid=f"{name} curve", **_CURVES[name]
+                track[run, 0], plotted(track[run, 1], log), gid=f"{name} curve", **_CURVES[name]
             )
     if not log_parameter:
         # The first parameter is free, and may go far beyond any value of interest.

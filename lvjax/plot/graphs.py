@@ -15,7 +15,7 @@ from lvjax.errors import InputError
 from lvjax.integrate.options import check_state
 from lvjax.models import Model
 from lvjax.plot.portrait import portrait_axes, require_portrait
-from lvjax.plot.style import add_legend, line_style
+from lvjax.plot.style import LITERAL, add_legend, line_style
 
 MAX_GRAPH_SPECIES = 40
 
@@ -55,7 +55,7 @@ def interaction_graph(
         place = node if inside else node * (1.1 + radius * (2.8 if loop else 1))
         side = 0 if inside else int(np.sign(round(node.real, 1)))
         style: dict[str, Any] = {"ha": ("center", "left", "right")[side], "va": "center"}
-        style |= {"fontsize": 10 if count <= 16 else 7, "parse_math": False, "usetex": False}
+        style |= {"fontsize": 10 if count <= 16 else 7, **LITERAL}
         ax.text(place.real, place.imag, name if len(name) <= 24 else f"{name[:23]}…", **style)
     for i, j in np.argwhere(signs):
         label, head, _, colour = _EDGES[signs[i, j]]

@@ -10,14 +10,13 @@ from matplotlib.colors import BoundaryNorm, ListedColormap, LogNorm, Normalize
 from matplotlib.ticker import MaxNLocator
 
 from lvjax.errors import InputError, unknown_name
-from lvjax.plot.style import add_caption, prepare_axes
+from lvjax.plot.style import LITERAL, add_caption, prepare_axes, require_result
 from lvjax.sweeps.result import Sweep
 
 MAX_CELLS = 2**24
 MAX_DOTS = 50_000
 
 _FAILED, _UNDEFINED = "#E8112D", "0.75"
-_LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 # Along a longer axis a lone cell is too small to see, or falls between two pixels.
 _VISIBLE_CELLS = 150
 
@@ -40,8 +39,7 @@ def heatmap(
         limits: The ends of the scale. By default they hold every value, but a logarithmic scale
             spans at most ten decades: populations that die out would take up all of it.
     """
-    if not isinstance(sweep, Sweep):
-        raise InputError(f"plot.heatmap needs the result of sweep; got {type(sweep).__name__}.")
+    require_result(sweep, Sweep, "plot.heatmap needs the result of sweep")
     output = sweep.outputs[0] if output is None else output
     if output not in sweep.outputs:
         raise unknown_name("output", output, sweep.outputs)
@@ -75,12 +73,12 @@ def heatmap(
     if marked.any():
         ax.plot(x[marked], y[marked], "s", color=_FAILED, ms=size, mew=0, rasterized=True)
 
-    ax.set_xlabel(names[0], **_LITERAL)
-    ax.set_ylabel(names[1], **_LITERAL)
+    ax.set_xlabel(names[0], **LITERAL)
+    ax.set_ylabel(names[1], **LITERAL)
     below, above = (values < style["norm"].vmin).any(), (values > style["norm"].vmax).any()
     arrows = ["neither", "min", "max", "both"][int(below) + 2 * int(above)]
     bar = ax.figure.colorbar(image, ax=ax, pad=0.02, aspect=30, extend=arrows)
-    bar.set_label(output, **_LITERAL)
+    bar.set_label(output, **LITERAL)
     bar.outline.set_visible(False)  # type: ignore[operator]
     if isinstance(style["norm"], BoundaryNorm):
         bar.set_ticks(MaxNLocator(integer=True, min_n_ticks=1))

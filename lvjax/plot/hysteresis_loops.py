@@ -10,11 +10,10 @@ from matplotlib.lines import Line2D
 from lvjax.bifurcation.hysteresis import Hysteresis, Leg
 from lvjax.bifurcation.results import Diagram
 from lvjax.errors import InputError
-from lvjax.plot.diagrams import _draw_branches, _heights
-from lvjax.plot.log_axis import show_exponents_as_values
+from lvjax.plot.diagrams import draw_branches
 from lvjax.plot.portrait import portrait_axes
-from lvjax.plot.scales import chosen_columns
-from lvjax.plot.style import add_caption, add_legend, line_style, prepare_axes
+from lvjax.plot.scales import chosen_columns, plotted, show_exponents_as_values
+from lvjax.plot.style import add_caption, add_legend, line_style, prepare_axes, require_result
 
 _MAX_PATHS = 30
 # Blue and red belong to the diagram.
@@ -38,10 +37,7 @@ def hysteresis(
         log: Use a logarithmic vertical axis. Its coordinates are log10(abundance).
         ax: Where to draw; by default on a new figure.
     """
-    if not isinstance(sweep, Hysteresis):
-        raise InputError(
-            f"plot.hysteresis needs the result of lvjax.hysteresis; got {type(sweep).__name__}."
-        )
+    require_result(sweep, Hysteresis, "plot.hysteresis needs the result of lvjax.hysteresis")
     if not isinstance(species, str | None):
         raise InputError("plot.hysteresis draws one species: give its name.")
     column = chosen_columns(sweep.species, species)[0]
@@ -50,7 +46,7 @@ def hysteresis(
     if diagram is None:
         ax = portrait_axes(prepare_axes(ax), sweep.parameter, name)
     elif isinstance(diagram, Diagram) and diagram.parameter == sweep.parameter:
-        ax, entries = _draw_branches(diagram, name, False, log, False, ax)
+        ax, entries = draw_branches(diagram, name, False, log, False, ax)
         limits = list(ax.get_ylim())
     else:
         raise InputError(f"diagram must be the result of lvjax.diagram in {sweep.parameter}.")
@@ -74,14 +70,14 @@ def hysteresis(
 def _draw_leg(ax: Axes, leg: Leg, column: int, log: bool) -> tuple[tuple[Any, str], np.ndarray]:
     """The leg's entry in the legend, and the heights that were drawn."""
     colour = _COLOURS[leg.direction]
-    heights = _heights(np.atleast_2d(leg.xs[..., column])[:_MAX_PATHS], log)
+    heights = plotted(np.atleast_2d(leg.xs[..., column])[:_MAX_PATHS], log)
     curves = [np.column_stack([leg.values, path]) for path in heights]
     opacity = max(0.9 / np.sqrt(len(curves)), 0.25)
     style: dict[str, Any] = {"color": colour, "linewidth": 1.1, "zorder": 3.5}
     ax.add_collection(LineCollection(curves, alpha=opacity, gid=leg.direction, **style))
 
     marker = ">" if leg.direction == "up" else "<"
-    middles = _heights(np.array([(j.before + j.after)[column] / 2 for j in leg.jumps]), log)
+    middles = plotted(np.array([(j.before + j.after)[column] / 2 for j in leg.jumps]), log)
     places = [jump.value for jump in leg.jumps]
     ax.plot(places, middles, marker, color=colour, mec="black", mew=0.6, zorder=4, gid="jumps")
     first = np.atleast_1d(leg.jump)

@@ -9,7 +9,14 @@ from matplotlib.axes import Axes
 from lvjax.bifurcation.early_warnings import INDICATORS, EarlyWarnings
 from lvjax.errors import InputError
 from lvjax.plot.scales import chosen_columns
-from lvjax.plot.style import MAX_NAMED_SPECIES, add_caption, add_legend, line_style, prepare_axes
+from lvjax.plot.style import (
+    MAX_NAMED_SPECIES,
+    add_caption,
+    add_legend,
+    line_style,
+    prepare_axes,
+    require_result,
+)
 
 
 def early_warnings(
@@ -22,11 +29,9 @@ def early_warnings(
 
     Returns the axes; `ax` needs three. An indicator is drawn at the end of its window.
     """
-    if not isinstance(result, EarlyWarnings):
-        raise InputError(
-            "plot.early_warnings needs the result of lvjax.early_warnings; got "
-            f"{type(result).__name__}."
-        )
+    require_result(
+        result, EarlyWarnings, "plot.early_warnings needs the result of lvjax.early_warnings"
+    )
     columns = chosen_columns(result.species, species)
     if ax is None:
         import matplotlib.pyplot as plt

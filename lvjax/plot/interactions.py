@@ -11,7 +11,7 @@ from lvjax.errors import InputError
 from lvjax.inference.result import Fit
 from lvjax.models import Model, require_autonomous
 from lvjax.models.driven import DrivenGLV
-from lvjax.plot.style import add_caption, prepare_axes
+from lvjax.plot.style import LITERAL, add_caption, prepare_axes, shortened
 
 _MAX_LABELS = 60
 _MAX_LABEL_LENGTH = 44
@@ -31,14 +31,9 @@ def interactions(source: Model | Fit, *, rates: bool = False, ax: Axes | None = 
     require_autonomous(model, "plot.interactions")
     matrix, extra, headings = _tables(model, fit)
     count = len(matrix)
-    if ax is None:
-        import matplotlib.pyplot as plt
-
-        margin = 0.06 * min(max(map(len, model.species)), _MAX_LABEL_LENGTH)
-        side = min(3.4 + 0.13 * count, 10) + margin
-        size = side + 1.2 + 1.4 * rates, side - 0.2 * margin
-        ax = plt.subplots(figsize=size, layout="constrained")[1]
-    ax = prepare_axes(ax)
+    margin = 0.06 * min(max(map(len, model.species)), _MAX_LABEL_LENGTH)
+    side = min(3.4 + 0.13 * count, 10) + margin
+    ax = prepare_axes(ax, (side + 1.2 + 1.4 * rates, side - 0.2 * margin))
     ax.spines[:].set_visible(False)
 
     columns, names = np.arange(count, dtype=float), list(model.species)
@@ -50,10 +45,8 @@ def interactions(source: Model | Fit, *, rates: bool = False, ax: Axes | None = 
     _label(ax.yaxis, columns[::step], names[::step], points)
     columns, names = columns[::step], names[::step]
     if rates:
-        columns, names = (
-            np.append(columns, count + 0.5 + np.arange(len(headings))),
-            names + headings,
-        )
+        columns = np.append(columns, count + 0.5 + np.arange(len(headings)))
+        names += headings
     _label(ax.xaxis, columns, names, points)
     if len(columns) > 12 or max(map(len, names)) > 4:
         for text in ax.get_xticklabels():
@@ -117,6 +110,5 @@ def _draw(ax: Axes, table: np.ndarray, left: float, colours: str, label: str) ->
 
 
 def _label(axis: Axis, places: np.ndarray, names: Sequence[str], points: float) -> None:
-    half = _MAX_LABEL_LENGTH // 2
-    short = [n if len(n) <= _MAX_LABEL_LENGTH else f"{n[:half]}…{n[1 - half :]}" for n in names]
-    axis.set_ticks(places, short, fontsize=points, parse_math=False, usetex=False)
+    short = [shortened(name, _MAX_LABEL_LENGTH) for name in names]
+    axis.set_ticks(places, short, fontsize=points, **LITERAL)

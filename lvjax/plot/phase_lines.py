@@ -14,7 +14,6 @@ from lvjax.plot.portrait import (
     arrowhead,
     check_limits,
     draw_curves,
-    legend_entries,
     mark_equilibria,
     portrait_axes,
     require_portrait,
@@ -60,5 +59,5 @@ def phase_line(
     if between > 0 and limits is None:
         ax.set_ylim(*np.clip(ax.get_ylim(), -1.5 * between, 1.5 * between))
     if legend:
-        add_legend(ax, legend_entries(marks))
+        add_legend(ax, marks)
     return ax

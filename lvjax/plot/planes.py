@@ -1,21 +1,24 @@
 """The phase plane of two species."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba_array
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
 from lvjax.analysis.equilibria import find as finder
 from lvjax.analysis.equilibria.equilibrium import Equilibrium
+from lvjax.analysis.long_run.basins import basins as find_basins
 from lvjax.analysis.plane import nullclines as zero_sets
 from lvjax.analysis.plane import orbits as chosen
-from lvjax.analysis.plane.frame import Curve, Frame, grid, runs
+from lvjax.analysis.plane.frame import Curve, Frame, Points, grid, runs
 from lvjax.analysis.plane.survey import survey
 from lvjax.analysis.plane.tracing import trace
 from lvjax.errors import InputError
 from lvjax.models import Model
-from lvjax.plot.backgrounds import draw_basins, draw_level_sets
 from lvjax.plot.portrait import (
     CONTINUUM,
     ORBIT,
@@ -23,7 +26,6 @@ from lvjax.plot.portrait import (
     check_limits,
     check_starts,
     draw_curves,
-    legend_entries,
     mark_equilibria,
     portrait_axes,
     require_portrait,
@@ -32,6 +34,9 @@ from lvjax.plot.style import add_caption, add_legend, line_style
 from lvjax.theory.lyapunov import lyapunov_function
 
 _ARROWS = 17
+_CELLS = 128
+_TINTS = ("#DCEBF5", "#FBE5D3", "#DAF0E6", "#F4E2EE", "#FAF3CC", "#E4E1F5")
+_LEVEL_COLOUR = "#B8860B"
 
 
 def phase_plane(
@@ -83,8 +88,8 @@ def phase_plane(
     if log:
         ax.set(xscale="log", yscale="log")
     ax.set(xlim=ends[0], ylim=ends[1])
-    behind = draw_basins(ax, model, frame) if basins else {}
-    behind |= {} if function is None else draw_level_sets(ax, function, frame)
+    behind = _draw_basins(ax, model, frame) if basins else {}
+    behind |= {} if function is None else _draw_level_sets(ax, function, frame)
     if flow:
         _draw_flow(ax, model, frame)
     lines = _draw_nullclines(ax, model, frame) if nullclines else {}
@@ -92,7 +97,7 @@ def phase_plane(
         curves = [loop.xs for loop in loops if loop.stability == stability]
         style = {"color": "black", "linewidth": 2.1, "linestyle": dashes, "zorder": 5}
         lines |= draw_curves(ax, curves, f"{stability} cycle", frame, **style)
-    drawn = [_filled_in(loop.xs, frame) for loop in loops]
+    drawn = [_upsampled(loop.xs, frame) for loop in loops]
     if separatrices:
         lines |= _draw_separatrices(ax, model, points, frame, drawn)
     if starts is not None:
@@ -104,22 +109,48 @@ def phase_plane(
         curves = [loop.xs for loop in nested]
         whole = model.quadratic and nested and xlim is None and ylim is None
         if not whole:
-            drawn += [_filled_in(curve, frame) for curve in curves]
+            drawn += [_upsampled(curve, frame) for curve in curves]
             curves += chosen.filling_orbits(
                 model, frame, drawn, points, [loop.xs for loop in loops]
             )
         lines |= draw_curves(ax, curves, "orbit", frame, **ORBIT)
     marks = _draw_equilibria(ax, model, points, frame) if equilibria else {}
     if legend:
-        add_legend(ax, legend_entries(lines | marks | behind))
+        add_legend(ax, lines | marks | behind)
     return ax
 
 
-def _filled_in(curve: Curve, frame: Frame) -> Curve:
+def _upsampled(curve: Curve, frame: Frame) -> Curve:
     """A loop with points close enough together to measure distances to it."""
     places = np.linspace(0, len(curve) - 1, 4 * len(curve))
     u = frame.to_unit(curve)
     return frame.from_unit(np.column_stack([np.interp(places, range(len(u)), c) for c in u.T]))
+
+
+def _draw_basins(ax: Axes, model: Model, frame: Frame) -> Legend:
+    """Shade each cell by where its centre ends up. Undecided cells are grey."""
+    ranges = dict(zip(model.species, zip(frame.low, frame.high, strict=True), strict=True))
+    found = find_basins(model, ranges=ranges, resolution=_CELLS, log=frame.log)
+    # The label of an undecided start is -1, the last colour.
+    colours = to_rgba_array([*(_TINTS[i % len(_TINTS)] for i in range(len(found.names))), "0.88"])
+    edges = frame.from_unit(np.linspace([0, 0], [1, 1], _CELLS + 1))
+    ax.pcolormesh(*edges.T, colours[found.labels.T], zorder=0, rasterized=True, gid="basins")
+    names = [*(f"to {name}" for name in found.names), "fate undecided"]
+    return {names[i]: Patch(facecolor=colours[i]) for i in np.unique(found.labels)}
+
+
+def _draw_level_sets(ax: Axes, function: Callable[[Points], np.ndarray], frame: Frame) -> Legend:
+    """Level sets of Volterra's function, which enclose areas that grow evenly in radius."""
+    # Dense near the axes, where the function rises like a logarithm.
+    side = np.linspace(1e-3, 1, 301) ** (1 if frame.log else 2)
+    xs = frame.from_unit(grid(side, side))
+    values = function(xs)
+    areas = np.outer(np.gradient(side), np.gradient(side))
+    shares = np.linspace(0.12, 0.96, 8) ** 2
+    levels = np.unique(np.quantile(values, shares, weights=areas, method="inverted_cdf"))
+    style: dict[str, Any] = {"colors": _LEVEL_COLOUR, "linewidths": 0.9, "linestyles": "dashed"}
+    ax.contour(xs[..., 0], xs[..., 1], values, levels, zorder=1, **style).set_gid("level sets")
+    return {"Lyapunov level": Line2D([], [], color=_LEVEL_COLOUR, linewidth=0.9, linestyle="--")}
 
 
 def _draw_flow(ax: Axes, model: Model, frame: Frame) -> None:

@@ -56,7 +56,7 @@ def mark_points(ax: Axes, points: Sequence[tuple[Point, np.ndarray]]) -> list[tu
                 in_layout=False,
                 zorder=6,
             )
-    ax.add_artist(_Arranger(list(labels.values())))
+    ax.add_artist(_LabelPlacer(list(labels.values())))
 
     entries = []
     for description, parts in spots.items():
@@ -80,7 +80,7 @@ def _mark_of(description: str) -> tuple[str, str, str, bool]:
     return _MARKS.get(description, (initials, description, "X", False))
 
 
-class _Arranger(Artist):
+class _LabelPlacer(Artist):
     """Moves the labels just before they are drawn, as only then is the size of the axes known."""
 
     zorder = 0
@@ -101,7 +101,7 @@ class _Arranger(Artist):
         ]
         nothing = [np.empty((0, 2))]
         ink = np.concatenate(
-            nothing + [_filled_in(xy, frame) for line, xy in lines if line.get_marker() == "None"]
+            nothing + [_spots_along(xy, frame) for line, xy in lines if line.get_marker() == "None"]
         )
         markers = np.concatenate(
             nothing + [xy for line, xy in lines if line.get_marker() != "None"]
@@ -126,7 +126,7 @@ class _Arranger(Artist):
                 taken.append((centres[best], half))
 
 
-def _filled_in(curve: np.ndarray, frame: np.ndarray) -> np.ndarray:
+def _spots_along(curve: np.ndarray, frame: np.ndarray) -> np.ndarray:
     """Spots along a curve, one to each unit of its length."""
     curve = np.clip(curve[np.isfinite(curve).all(axis=1)], frame[0] - 1000, frame[1] + 1000)
     if len(curve) < 2:

@@ -14,7 +14,7 @@ from lvjax.errors import InputError
 from lvjax.integrate.options import check_state
 from lvjax.models import Model, require_model, require_single, structure_of
 from lvjax.models.arrays import without_tracers
-from lvjax.plot.style import prepare_axes
+from lvjax.plot.style import LITERAL, prepare_axes
 
 Legend = dict[str, Any]
 """The artist that stands for each label."""
@@ -81,15 +81,11 @@ def check_limits(limits: Any, name: str, *, log: bool = False) -> tuple[float, f
 
 def portrait_axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
     """The given axes or new ones, with labels that stay literal text."""
-    if ax is None:
-        import matplotlib.pyplot as plt
-
-        ax = plt.subplots(figsize=PORTRAIT_SIZE, layout="constrained")[1]
-    elif isinstance(ax, Axes) and ax.name != "rectilinear":
+    if isinstance(ax, Axes) and ax.name != "rectilinear":
         raise InputError(f"ax must be ordinary, flat axes; got the projection {ax.name!r}.")
-    ax = prepare_axes(ax)
-    ax.set_xlabel(xlabel, parse_math=False, usetex=False)
-    ax.set_ylabel(ylabel, parse_math=False, usetex=False)
+    ax = prepare_axes(ax, PORTRAIT_SIZE)
+    ax.set_xlabel(xlabel, **LITERAL)
+    ax.set_ylabel(ylabel, **LITERAL)
     return ax
 
 
@@ -99,11 +95,8 @@ def mark_equilibria(ax: Axes, points: Sequence[Equilibrium], places: Any) -> Leg
     for label, mark in _MARKS.items():
         here = [place for eq, place in zip(points, places, strict=True) if _mark_of(eq) == label]
         if here:
-            style: dict[str, Any] = {
-                "marker": "o",
-                "markersize": 8.5,
-                "markerfacecolor": "white",
-            } | mark
+            style: dict[str, Any] = {"marker": "o", "markersize": 8.5, "markerfacecolor": "white"}
+            style |= mark
             style |= {"color": "black", "linestyle": "none", "markeredgewidth": 1.1, "zorder": 8}
             (legend[label],) = ax.plot(*np.transpose(here), clip_on=False, gid=label, **style)
             legend[label].set_in_layout(False)
@@ -150,10 +143,6 @@ def arrowhead(tail: Any, tip: Any, line: Line2D, kind: type = FancyArrowPatch) -
     )
     head.set_in_layout(False)
     return head
-
-
-def legend_entries(legend: Legend) -> list[tuple[Any, str]]:
-    return [(artist, label) for label, artist in legend.items()]
 
 
 def _mark_of(eq: Equilibrium) -> str:

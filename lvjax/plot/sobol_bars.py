@@ -4,7 +4,14 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from lvjax.errors import InputError, unknown_name
-from lvjax.plot.style import add_caption, add_legend, line_style, prepare_axes
+from lvjax.plot.style import (
+    LITERAL,
+    add_caption,
+    add_legend,
+    line_style,
+    prepare_axes,
+    require_result,
+)
 from lvjax.sweeps.sobol import SobolIndices
 
 _MAX_PARAMETERS = 20
@@ -19,10 +26,7 @@ def sobol_indices(
         indices: The result of `lvjax.sobol_indices`.
         output: A column such as "final[hare]"; by default the first.
     """
-    if not isinstance(indices, SobolIndices):
-        raise InputError(
-            f"plot.sobol_indices needs the result of sobol_indices; got {type(indices).__name__}."
-        )
+    require_result(indices, SobolIndices, "plot.sobol_indices needs the result of sobol_indices")
     output = indices.outputs[0] if output is None else output
     if output not in indices.outputs:
         raise unknown_name("output", output, indices.outputs)
@@ -48,10 +52,10 @@ def sobol_indices(
         )
         entries.append((bars, label))
     names = [indices.parameters[place] for place in order]
-    ax.set_yticks(places, names, parse_math=False, usetex=False)
+    ax.set_yticks(places, names, **LITERAL)
     ax.axvline(0, color="black", linewidth=0.8)
     ax.set(ylim=(len(order) - 0.4, -0.6), ylabel="")
-    ax.set_xlabel(f"share of the variance of {output}", parse_math=False, usetex=False)
+    ax.set_xlabel(f"share of the variance of {output}", **LITERAL)
     add_legend(ax, entries)
 
     remarks = [f"{100 * indices.level:g}% intervals"]

@@ -23,12 +23,11 @@ from lvjax.plot.portrait import (
     arrowhead,
     check_starts,
     draw_curves,
-    legend_entries,
     mark_equilibria,
     portrait_axes,
     require_portrait,
 )
-from lvjax.plot.style import add_legend, line_style
+from lvjax.plot.style import LITERAL, add_legend, line_style
 
 _CORNERS = np.array([[0, 0], [1, 0], [0.5, np.sqrt(0.75)]])
 _ORBIT = line_style(0) | {"linewidth": 0.9, "zorder": 3}
@@ -37,6 +36,8 @@ _START: dict[str, Any] = line_style(0) | {"marker": ".", "linestyle": "none", "z
 
 
 class _Scene(NamedTuple):
+    """What both figures show: the view, equilibria, orbits, and connections along the boundary."""
+
     frame: Frame
     points: list[Equilibrium]
     orbits: list[Curve]
@@ -67,7 +68,7 @@ def phase_space(
     space.set(xlim=(0, frame.high[0]), ylim=(0, frame.high[1]), zlim=(0, frame.high[2]))
     space.grid(False)
     for axis, name in zip((space.xaxis, space.yaxis, space.zaxis), model.species, strict=True):
-        axis.set_label_text(name, parse_math=False, usetex=False)
+        axis.set_label_text(name, **LITERAL)
         axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
         axis.pane.set(facecolor="0.975", edgecolor="0.7", alpha=1)
     entries = _draw_in_space(ax, orbits, "orbit", frame, _ORBIT)
@@ -75,7 +76,7 @@ def phase_space(
     entries |= _draw_in_space(ax, invasions, "invasion", frame, _INVASION)
     entries |= mark_equilibria(ax, points, [eq.x for eq in points])
     if legend:
-        add_legend(ax, legend_entries(entries))
+        add_legend(ax, entries)
     return ax
 
 
@@ -99,8 +100,8 @@ def simplex(
     ax.set_axis_off()
     ax.fill(*_CORNERS.T, facecolor="0.975", edgecolor="0.5", linewidth=0.8)
     for name, corner, up in zip(model.species, _CORNERS, (-1, -1, 1), strict=True):
-        style: dict[str, Any] = {"ha": "center", "va": "center", "parse_math": False}
-        ax.annotate(name, corner, (0, 15 * up), textcoords="offset points", usetex=False, **style)
+        style: dict[str, Any] = {"ha": "center", "va": "center"}
+        ax.annotate(name, corner, (0, 15 * up), textcoords="offset points", **LITERAL, **style)
     view = Frame(np.full(2, -0.01), np.full(2, 1.01))
     entries = draw_curves(ax, list(map(_shares, orbits)), "orbit", view, **_ORBIT)
     entries |= draw_curves(ax, [_shares(np.array([o[0] for o in orbits]))], "start", **_START)
@@ -108,7 +109,7 @@ def simplex(
     points = [eq for eq in points if eq.present]
     entries |= mark_equilibria(ax, points, [_shares(np.asarray(eq.x)) for eq in points])
     if legend:
-        add_legend(ax, legend_entries(entries))
+        add_legend(ax, entries)
     return ax
 
 

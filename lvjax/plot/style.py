@@ -1,12 +1,15 @@
 """The look that all figures share. It is set on each axes, never in matplotlib's global state."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.ticker import AutoLocator
 
 from lvjax.errors import InputError
+
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+"""Text properties under which a name with $ or _ in it is shown as it is."""
 
 FIGURE_SIZE = (7.5, 4.2)
 MAX_NAMED_SPECIES = 14
@@ -19,13 +22,13 @@ _DASHES = ("-", "--", ":", "-.")
 _MARKERS = "os^Dv"
 
 
-def prepare_axes(ax: Axes | None) -> Axes:
+def prepare_axes(ax: Axes | None, size: tuple[float, float] = FIGURE_SIZE) -> Axes:
     """The given axes or new ones, labelled for abundance against time."""
     if ax is None:
         # Only here, so that drawing on a given axes never starts a window system.
         import matplotlib.pyplot as plt
 
-        ax = plt.subplots(figsize=FIGURE_SIZE, layout="constrained")[1]
+        ax = plt.subplots(figsize=size, layout="constrained")[1]
     elif not isinstance(ax, Axes):
         raise InputError(f"ax must be one matplotlib Axes; got {type(ax).__name__}.")
     ax.spines[["top", "right"]].set_visible(False)
@@ -36,6 +39,12 @@ def prepare_axes(ax: Axes | None) -> Axes:
     if hasattr(formatter := ax.xaxis.get_major_formatter(), "set_useOffset"):
         formatter.set_useOffset(False)
     return ax
+
+
+def require_result(value: Any, kind: type, needs: str) -> None:
+    """Raise unless `value` is of this type. `needs` says so in words."""
+    if not isinstance(value, kind):
+        raise InputError(f"{needs}; got {type(value).__name__}.")
 
 
 def line_style(index: int) -> dict[str, Any]:
@@ -68,8 +77,10 @@ def marker_style(index: int) -> dict[str, Any]:
     }
 
 
-def add_legend(ax: Axes, entries: Sequence[tuple[Any, str]]) -> None:
-    """A legend beside the axes, where it hides no data, with each label as literal text."""
+def add_legend(ax: Axes, entries: Sequence[tuple[Any, str]] | Mapping[str, Any]) -> None:
+    """A legend beside the axes, from pairs of artist and label, or from artists by label."""
+    if isinstance(entries, Mapping):
+        entries = [(artist, label) for label, artist in entries.items()]
     if not entries:
         return
     handles, labels = zip(*entries, strict=True)
@@ -78,13 +89,15 @@ def add_legend(ax: Axes, entries: Sequence[tuple[Any, str]]) -> None:
         handles, ["-"] * len(handles), loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False
     )
     for text, label in zip(legend.get_texts(), labels, strict=True):
-        if len(label) > _MAX_LABEL_LENGTH:
-            half = _MAX_LABEL_LENGTH // 2
-            label = f"{label[:half]}…{label[1 - half :]}"
-        text.set(text=label, parse_math=False, usetex=False)
+        text.set(text=shortened(label, _MAX_LABEL_LENGTH), **LITERAL)
+
+
+def shortened(label: str, most: int) -> str:
+    """`label`, with its middle cut out if it has more than `most` characters."""
+    return label if len(label) <= most else f"{label[: most // 2]}…{label[1 - most // 2 :]}"
 
 
 def add_caption(ax: Axes, parts: Sequence[str]) -> None:
     """Say above the axes what the reader must know. The centre stays free for a title."""
     if parts:
-        ax.set_title("; ".join(parts), loc="left", fontsize=10, parse_math=False, usetex=False)
+        ax.set_title("; ".join(parts), loc="left", fontsize=10, **LITERAL)

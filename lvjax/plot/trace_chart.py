@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from lvjax.analysis.equilibria.find import equilibria
 from lvjax.analysis.units import natural_units
 from lvjax.models import Model
-from lvjax.plot.portrait import legend_entries, mark_equilibria, portrait_axes, require_portrait
+from lvjax.plot.portrait import mark_equilibria, portrait_axes, require_portrait
 from lvjax.plot.style import add_caption, add_legend, line_style
 
 
@@ -55,5 +55,5 @@ def trace_determinant(model: Model, *, ax: Axes | None = None, legend: bool = Tr
     if missing := len(found) - len(points):
         add_caption(ax, [f"{missing} with no finite Jacobian not shown"])
     if legend:
-        add_legend(ax, legend_entries(marks))
+        add_legend(ax, marks)
     return ax

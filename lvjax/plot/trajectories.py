@@ -11,13 +11,13 @@ from matplotlib.lines import Line2D
 
 from lvjax.errors import InputError
 from lvjax.integrate.solution import Solution
-from lvjax.plot.log_axis import show_exponents_as_values
-from lvjax.plot.scales import chosen_columns, scale_hint
+from lvjax.plot.scales import chosen_columns, scale_hint, show_exponents_as_values
 from lvjax.plot.style import (
     MAX_NAMED_SPECIES,
     add_caption,
     add_legend,
     prepare_axes,
+    require_result,
     species_styles,
 )
 
@@ -49,10 +49,7 @@ def trajectory(
             share of the members at each time, with a few of them. Both end at the first failure.
         ax: Where to draw; by default on a new figure.
     """
-    if not isinstance(sol, Solution):
-        raise InputError(
-            f"trajectory needs the result of simulate or ensemble; got {type(sol).__name__}."
-        )
+    require_result(sol, Solution, "trajectory needs the result of simulate or ensemble")
     columns = chosen_columns(sol.species, species)
     values = np.asarray(sol.log_xs if log else sol.xs).reshape(-1, *sol.xs.shape[-2:])
     times = np.broadcast_to(sol.ts, sol.xs.shape[:-1]).reshape(values.shape[:2])
