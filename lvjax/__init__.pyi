@@ -35,7 +35,7 @@ from .inference.bayes.posterior import Posterior as Posterior
 from .inference.bayes.sampling import sample as sample
 from .inference.fit import fit as fit
 from .inference.result import Fit as Fit
-from .inference.storage import load_fit as load_fit
+from .inference.result import load_fit as load_fit
 from .inference.uncertainty.bands import bands as bands
 from .inference.uncertainty.bootstrap import bootstrap as bootstrap
 from .inference.uncertainty.compare import compare as compare

@@ -1,6 +1,7 @@
 """A model whose numbers were estimated: what fitting hands to analyses that it knows nothing of."""
 
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+import functools
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -9,7 +10,7 @@ from lvjax.models import Model
 
 
 class UncertainModel(NamedTuple):
-    """One series' model. Columns are those of its `Layout`.
+    """One series' model. Columns are those of its `Layout`, and may go on beyond them.
 
     Attributes:
         row: The value of each column.
@@ -28,12 +29,15 @@ class UncertainModel(NamedTuple):
     draws: Float[np.ndarray, "draws columns"] | None
 
 
-@runtime_checkable
-class Estimate(Protocol):
-    """A fit, as far as those analyses see it."""
+@functools.singledispatch
+def uncertain_model(
+    fit: Any, series: int | str, level: float, samples: Any
+) -> UncertainModel | None:
+    """The model of one series of a fit that converged; None for anything else.
 
-    @property
-    def ok(self) -> bool: ...
+    `lvjax.inference`, which the analyses may not import, registers this for `Fit`.
 
-    def _uncertain_model(self, series: int | str, level: float, samples: Any) -> UncertainModel:
-        """`samples` is None, or a table of draws with a column for each estimate."""
+    Args:
+        samples: None, or a table of draws with a column for each estimate.
+    """
+    return None

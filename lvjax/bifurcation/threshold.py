@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from lvjax.analysis.uncertain import Estimate
+from lvjax.analysis.uncertain import uncertain_model
 from lvjax.bifurcation.control import Drift, same_values, scalar_address, with_value
 from lvjax.bifurcation.defining import Defining
 from lvjax.bifurcation.equilibrium_curve import Face
@@ -87,7 +87,7 @@ def threshold_interval(
     """
     samples = getattr(source, "samples", None)
     fit = source if samples is None else getattr(source, "fit", None)
-    if not isinstance(fit, Estimate) or not fit.ok:
+    if (known := uncertain_model(fit, series, level, samples)) is None:
         raise InputError(
             "threshold_interval needs a fit that converged, or a bootstrap or posterior of one."
         )
@@ -96,7 +96,6 @@ def threshold_interval(
             "threshold_interval needs one Hopf, fold or branch point, in one parameter: from "
             "find_hopf or find_fold on fit.model, or one of diagram.points."
         )
-    known = fit._uncertain_model(series, level, samples)
     model, row, places, half_width = known.model, known.row, known.places, known.half_width
     address, value = scalar_address(model, point.varied[0]), float(point.value)
     there = with_value(model, address, np.float64(value))

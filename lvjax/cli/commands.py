@@ -3,11 +3,11 @@
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from lvjax.cli.fit_options import described, make_config
+from lvjax.cli.fit_options import described, make_config, with_declared_flags
 from lvjax.cli.formats import to_json
 from lvjax.cli.interrupt import interruptibly
 from lvjax.cli.report import check_writable, make_record, save
@@ -43,6 +43,7 @@ def _lvjax(
 
 
 @app.command()
+@with_declared_flags
 def fit(
     data: Annotated[str, typer.Argument(metavar="DATA", help="A text table or an xlsx workbook.")],
     model: Annotated[
@@ -61,108 +62,22 @@ def fit(
             "--param NAME=VALUE", "A parameter's guess. Equations need one for each. Repeatable."
         ),
     ] = None,
-    species: Annotated[
-        _Texts,
-        described("--species A,B", "The species in the model's order; - for an unobserved one."),
-    ] = None,
-    time: Annotated[_Text, described("--time COLUMN", "The column of times or dates.")] = None,
-    series: Annotated[
-        _Texts, described("--series COLUMN", "What tells series apart; - pools all rows.")
-    ] = None,
-    select: Annotated[_Texts, described("--select A,B", "The series to fit.")] = None,
-    inputs: Annotated[
-        _Texts, described("--inputs A,B", "Columns of known external drivers.")
-    ] = None,
-    weights: Annotated[
-        _Text, described("--weights COLUMN", "A column of relative precisions.")
-    ] = None,
-    layout: Annotated[
-        _Text, described("--layout KIND", "wide, long, or columns for a column a sample.")
-    ] = None,
-    names_from: Annotated[
-        _Text, described("--names-from COLUMN", "Long layout: the species' names.")
-    ] = None,
-    values_from: Annotated[
-        _Text, described("--values-from COLUMN", "Long layout: the abundances.")
-    ] = None,
-    sheet: Annotated[_Text, described("--sheet NAME", "The workbook's sheet.")] = None,
-    encoding: Annotated[
-        _Text, described("--encoding NAME", "The text's encoding, such as cp1251.")
-    ] = None,
-    delimiter: Annotated[
-        _Text, described("--delimiter MARK", "One character, tab or whitespace.")
-    ] = None,
-    decimal: Annotated[_Text, described("--decimal MARK", "The decimal mark.")] = None,
-    thousands: Annotated[
-        _Text, described("--thousands MARK", "The mark that groups digits.")
-    ] = None,
-    header: Annotated[_Text, described("--header LINE", "The header's line, or none.")] = None,
-    date_order: Annotated[_Text, described("--date-order ORDER", "dmy, mdy or ymd.")] = None,
-    time_unit: Annotated[
-        _Text, described("--time-unit UNIT", "What dates are counted in; by default days.")
-    ] = None,
-    na: Annotated[
-        _Texts, described("--na TEXT", "A spelling of a missing value. Repeatable.")
-    ] = None,
-    error: Annotated[
-        _Text,
-        described(
-            "--error KIND", "lognormal (default), normal, student-t, poisson or negative-binomial."
-        ),
-    ] = None,
-    noise: Annotated[
-        _Text, described("--noise KIND", "One level, shared, or one for each: species.")
-    ] = None,
-    df: Annotated[
-        float | None, described("--df NUMBER", "Degrees of freedom of student-t errors.")
-    ] = None,
-    detection_limit: Annotated[
-        _Texts, described("--detection-limit [SPECIES=]LIMIT", "What a zero is below. Repeatable.")
-    ] = None,
-    fixed: Annotated[
-        _Texts, described("--fixed NAME=VALUE", "Hold a parameter, entry or x0. Repeatable.")
-    ] = None,
-    per_series: Annotated[
-        _Texts, described("--per-series A,B", "Parameters that each series has for itself.")
-    ] = None,
-    shared: Annotated[
-        _Texts, described("--shared A,B", "x0 or entries of it, where series start alike.")
-    ] = None,
-    bounds: Annotated[
-        _Texts, described("--bounds NAME=LOW:HIGH", "Or NAME=positive, NAME=negative. Repeatable.")
-    ] = None,
-    penalty: Annotated[
-        _Texts, described("--penalty KIND", "For glv: ridge, lasso, 0, or NAME=STRENGTH repeated.")
-    ] = None,
-    refine: Annotated[
-        bool | None,
-        typer.Option("--refine/--no-refine", help="Go on from regression to trajectories."),
-    ] = None,
-    differences: Annotated[
-        _Text, described("--differences KIND", "A penalised regression's: trapezoid or forward.")
-    ] = None,
-    starts: Annotated[int | None, described("--starts N", "The number of starts.")] = None,
-    max_iterations: Annotated[
-        int | None, described("--max-iterations N", "The limit of the last descent.")
-    ] = None,
-    rtol: Annotated[float | None, described("--rtol NUMBER", "The solver's tolerance.")] = None,
-    solver: Annotated[
-        _Text, described("--solver NAME", "tsit5, dopri5, dopri8, kvaerno3 or kvaerno5.")
-    ] = None,
-    seed: Annotated[int | None, described("--seed N", "Seeds the random starts.")] = None,
+    *,
     band: Annotated[
         float | None, described("--band LEVEL", "Shade intervals, such as 0.95, in the figure.")
     ] = None,
     log_plot: Annotated[bool, typer.Option("--log-plot", help="Draw on a log axis.")] = False,
     out: Annotated[Path | None, _OUT] = None,
     as_json: _AsJson = False,
+    **options: Any,
 ) -> None:
     """Fit a model to one time series or several; no guess is needed."""
-    options = {key: v for key, v in locals().items() if key not in ("data", "out", "as_json")}
     from lvjax.cli.config import parse_config
 
     if out is None and (band is not None or log_plot):
         raise InputError("--band and --log-plot are for the figure, which only --out saves.")
+    options |= {"model": model, "equation": equation, "param": param}
+    options |= {"band": band, "log_plot": log_plot}
     _carry_out(parse_config(make_config(data, options)), Path(), out, as_json)
 
 

@@ -1,14 +1,49 @@
-"""The options of `lvjax fit`, and the config that they stand for."""
+"""The flags of `lvjax fit`, and the config that they stand for."""
 
+import inspect
 import json
 import re
-from typing import Any
+from collections.abc import Callable
+from typing import Annotated, Any
 
 import typer
 
 from lvjax.errors import InputError
+from lvjax.inference.options import Declaration, ValueKind, user_options
 
-_LISTS = ("species", "series", "select", "inputs", "per_series", "shared")
+_NAMES, _TEXT = ValueKind.NAMES, ValueKind.TEXT
+_READER_FLAGS = {
+    "species": Declaration(
+        _NAMES, "A,B", "The species in the model's order; - for an unobserved one."
+    ),
+    "time": Declaration(_TEXT, "COLUMN", "The column of times or dates."),
+    "series": Declaration(_NAMES, "COLUMN", "What tells series apart; - pools all rows."),
+    "select": Declaration(_NAMES, "A,B", "The series to fit."),
+    "inputs": Declaration(_NAMES, "A,B", "Columns of known external drivers."),
+    "weights": Declaration(_TEXT, "COLUMN", "A column of relative precisions."),
+    "layout": Declaration(_TEXT, "KIND", "wide, long, or columns for a column a sample."),
+    "names_from": Declaration(_TEXT, "COLUMN", "Long layout: the species' names."),
+    "values_from": Declaration(_TEXT, "COLUMN", "Long layout: the abundances."),
+    "sheet": Declaration(_TEXT, "NAME", "The workbook's sheet."),
+    "encoding": Declaration(_TEXT, "NAME", "The text's encoding, such as cp1251."),
+    "delimiter": Declaration(_TEXT, "MARK", "One character, tab or whitespace."),
+    "decimal": Declaration(_TEXT, "MARK", "The decimal mark."),
+    "thousands": Declaration(_TEXT, "MARK", "The mark that groups digits."),
+    "header": Declaration(_TEXT, "LINE", "The header's line, or none."),
+    "date_order": Declaration(_TEXT, "ORDER", "dmy, mdy or ymd."),
+    "time_unit": Declaration(_TEXT, "UNIT", "What dates are counted in; by default days."),
+    "na": Declaration(_NAMES, "TEXT", "A spelling of a missing value. Repeatable."),
+}
+_FLAGS = _READER_FLAGS | {name: option for name, option in user_options().items() if option.help}
+# What typer reads for each kind of value. The other kinds are lists of texts, for `_from_texts`.
+_TYPES: dict[ValueKind, Any] = {
+    ValueKind.TEXT: str,
+    ValueKind.SOLVER: str,
+    ValueKind.NUMBER: float,
+    ValueKind.COUNT: int,
+    ValueKind.SEED: int,
+    ValueKind.SWITCH: bool,
+}
 # A comma inside brackets belongs to a name, as in A[0,1].
 _SEPARATOR = re.compile(r",(?![^\[(]*[\])])")
 
@@ -19,24 +54,59 @@ def described(usage: str, text: str) -> Any:
     return typer.Option(flag, metavar=metavar, help=text, show_default=False)
 
 
+def with_declared_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Show typer a flag for each option of the reader and the fit, in place of `**options`.
+
+    They go before the command's own keyword-only parameters.
+    """
+    flags = []
+    for name, option in _FLAGS.items():
+        flag = _flag(name)
+        info = (
+            typer.Option(f"{flag}/--no-{flag[2:]}", help=option.help)
+            if option.kind is ValueKind.SWITCH
+            else described(f"{flag} {option.metavar}", option.help)
+        )
+        annotation: Any = Annotated[_TYPES.get(option.kind, list[str]) | None, info]
+        flags.append(
+            inspect.Parameter(
+                name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+            )
+        )
+    own = list(inspect.signature(command).parameters.values())[:-1]
+    first = sum(parameter.kind is not parameter.KEYWORD_ONLY for parameter in own)
+    vars(command)["__signature__"] = inspect.Signature([*own[:first], *flags, *own[first:]])
+    return command
+
+
 def make_config(data: str, options: dict[str, Any]) -> dict[str, Any]:
     """The config for a data file and the other options, which are None where not given."""
     fit = {key: value for key, value in options.items() if value is not None and value != []}
     model = _model_table(fit.pop("model", None), fit.pop("equation", []), fit.pop("param", []))
-    for key in fit.keys() & _LISTS:
-        names = [name.strip() for text in fit[key] for name in _SEPARATOR.split(text)]
-        if not all(names):
-            raise InputError(f"{_flag(key)} takes names between commas; got {fit[key]}.")
-        fit[key] = names
+    for key, option in _FLAGS.items():
+        # A spelling of a missing value may hold a comma.
+        if key in fit and key != "na":
+            fit[key] = _from_texts(key, option.kind, fit[key])
     if "header" in fit:
         fit["header"] = False if fit["header"] == "none" else _line_number(fit["header"])
-    if "fixed" in fit:
-        fit["fixed"] = _numbers_by_name("fixed", fit["fixed"])
-    if "bounds" in fit:
-        fit["bounds"] = {n: _bound(text) for n, text in _by_name("bounds", fit["bounds"]).items()}
-    for key in fit.keys() & ("detection_limit", "penalty"):
-        fit[key] = _one_or_by_name(key, fit[key])
     return {"study": "fit", "model": model, "fit": {"data": data, **fit}}
+
+
+def _from_texts(key: str, kind: ValueKind, given: Any) -> Any:
+    """What a config would hold for the texts of a repeatable flag; any other value as it is."""
+    match kind:
+        case ValueKind.NAMES:
+            names = [name.strip() for text in given for name in _SEPARATOR.split(text)]
+            if not all(names):
+                raise InputError(f"{_flag(key)} takes names between commas; got {given}.")
+            return names
+        case ValueKind.ARRAYS_BY_NAME:
+            return _numbers_by_name(key, given)
+        case ValueKind.BOUNDS:
+            return {name: _bound(text) for name, text in _by_name(key, given).items()}
+        case ValueKind.NUMBER_OR_BY_NAME | ValueKind.PENALTY:
+            return _one_or_by_name(key, given, words=kind is ValueKind.PENALTY)
+    return given
 
 
 def _model_table(family: str | None, equations: list[str], params: list[str]) -> dict[str, Any]:
@@ -77,9 +147,9 @@ def _number(key: str, text: str) -> Any:
         ) from None
 
 
-def _one_or_by_name(key: str, texts: list[str]) -> Any:
+def _one_or_by_name(key: str, texts: list[str], words: bool) -> Any:
     def value(text: str) -> Any:
-        return text if key == "penalty" and text.isalpha() else _number(key, text)
+        return text if words and text.isalpha() else _number(key, text)
 
     if len(texts) == 1 and "=" not in texts[0]:
         return value(texts[0])

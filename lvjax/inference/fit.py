@@ -1,31 +1,38 @@
-"""Fitting a model to time series."""
+"""Fitting a model to time series.
 
-import dataclasses
-import functools
+Every fit takes the same steps. Its arguments become a `Problem`: unknowns, and a likelihood over an
+observation model. An optimiser minimises it, with a penalty or without, and gives an `Optimum`.
+`make_fit` adds the uncertainty, and builds the result.
+"""
+
 from collections.abc import Mapping, Sequence
-from typing import Any, get_args
+from typing import Any, Literal
 
 import diffrax
 import numpy as np
 import optax
 
 from lvjax.data.series import Series
-from lvjax.errors import InputError, check_seed, unknown_name, whole_number
-from lvjax.inference import arguments, assignment
-from lvjax.inference.community.options import refuse_ignored, with_penalty
-from lvjax.inference.community.stages import fit_community
-from lvjax.inference.design import Design, make_design, series_names
-from lvjax.inference.likelihoods import make_likelihood
-from lvjax.inference.observations import absent_species, check_values, detection_limits
-from lvjax.inference.report import raise_if_unconverged, searched_fit
+from lvjax.errors import ComputationError, InputError
+from lvjax.inference.optimise.choice import choose_optimiser
+from lvjax.inference.optimise.multistart import SAME_LOSS, best_of
+from lvjax.inference.options import Bound
+from lvjax.inference.problem.arguments import assign_columns, read_options, template_of
+from lvjax.inference.problem.data import (
+    Assignment,
+    as_series_list,
+    assignments,
+    column_names,
+    describe,
+    species_names,
+    with_weights,
+)
+from lvjax.inference.problem.penalties import with_penalty
+from lvjax.inference.problem.problem import Problem, make_problem
+from lvjax.inference.report import make_fit
 from lvjax.inference.result import Fit
-from lvjax.inference.search import SAME_LOSS, Outcome, Search, best_of
-from lvjax.inference.settings import Bound, Noise, Settings
-from lvjax.models import Model
+from lvjax.models import Model, structure_of
 from lvjax.progress import Progress, reporting
-
-# Forward sensitivities carry one tangent for each; past this many, optax gets reverse mode.
-_FEW_UNKNOWNS = 24
 
 
 def fit(
@@ -34,7 +41,7 @@ def fit(
     *,
     species: Sequence[str | None] | Mapping[str, str] | None = None,
     error: str = "lognormal",
-    noise: Noise = "shared",
+    noise: Literal["shared", "species"] = "shared",
     df: float | None = None,
     detection_limit: float | Mapping[str, float] | None = None,
     weights: Any = None,
@@ -90,183 +97,62 @@ def fit(
         throw: Whether a fit that did not converge raises, or is returned with `ok` false. A
             penalised fit only warns, unless its refinement gained nothing.
     """
-    given = arguments.with_weights(assignment.as_series_list(data), weights)
-    template, guessed = arguments.template_of(model, given, species), isinstance(model, Model)
-    if noise not in get_args(Noise):
-        raise unknown_name("noise", noise, get_args(Noise))
-    if df is not None and not (
-        error == "student-t" and isinstance(df, int | float) and 0 < df < 1e6
-    ):
-        raise InputError(f"df must be a positive number, and needs student-t errors; got {df!r}.")
-    if noise == "species" and error == "poisson":
-        raise InputError("Poisson errors have no noise level; negative-binomial errors do.")
-    if not isinstance(bounds, Mapping | None):
-        raise InputError('bounds must map names to limits, as in bounds={"k": (10, 100)}.')
-    if not isinstance(optimizer, optax.GradientTransformation | None):
-        raise InputError(
-            f"optimizer must be an optax optimiser, such as optax.adam(0.05); got {optimizer!r}."
-        )
-    settings = Settings(
-        error=error,
-        noise=noise,
-        df=4.0 if df is None else float(df),
-        fixed=arguments.known_values(template, free, per_series, bounds)
-        | arguments.fixed_values(fixed, template, guessed),
-        per_series=arguments.as_names(per_series),
-        shared=arguments.as_names(shared),
-        bounds=dict(bounds or {}),
-        inputs=arguments.driven_parameters(template, given),
-        rtol=None if rtol is None else float(rtol),
-        solver=arguments.solver_name(solver),
-    )
-    settings, defaults = with_penalty(settings, template, guessed, penalty, refine, differences)
-    if max_iterations is None:
-        usual, with_optimizer = (300, 2000) if settings.penalty else (500, 10_000)
-        iterations = usual if optimizer is None else with_optimizer
-    else:
-        iterations = whole_number(max_iterations, "max_iterations", 0, 10**9)
-    notes = list(dict.fromkeys(note for series in given for note in series.notes))
+    keywords = dict(locals())
+    given = with_weights(as_series_list(data), weights)
+    template, guessed = template_of(model, given, species), isinstance(model, Model)
+    settings, search = read_options(keywords, template, guessed, given)
+    settings, defaults = with_penalty(settings, template, guessed)
 
-    if settings.penalty:
-        refuse_ignored(settings, starts, seed, optimizer=optimizer, max_iterations=max_iterations)
-        orders = assignment.assignments(template, given, species)
-        named, aligned, settings, told = _prepare(
-            template, given, orders[0], settings, detection_limit
-        )
-        notes += _assignment_notes(template, given, orders, np.zeros(1), 0) + told + defaults
-        with reporting(progress) as report:
-            return fit_community(
-                named,
-                aligned,
-                settings,
-                notes,
-                guessed=guessed,
-                optimizer=optimizer,
-                iterations=iterations,
-                progress=report,
-                throw=throw,
-            )
-
+    problems, optima, set_up = [], [], []
     with reporting(progress) as report:
-        search = _plan(template, starts, iterations, seed, optimizer, report)
-        orders = assignment.assignments(template, given, species)
-        attempts = [
-            _attempt(template, guessed, given, order, settings, detection_limit, plan)
-            for order, plan in zip(orders, _numbered(search, len(orders)), strict=True)
-        ]
-    bests = [attempt.outcome.best for attempt in attempts]
-    losses = np.array([best.quadratic.loss for best in bests])
-    steps = np.array([best.quadratic.details.steps for best in bests])
-    winner = best_of(losses, steps, np.array([best.converged for best in bests]))
+        optimiser = choose_optimiser(template, settings, search, optimizer)
+        orders = assignments(template, given, species)
+        for number, order in enumerate(orders, start=1):
+            named, series, resolved, told = assign_columns(template, given, order, settings)
+            # A penalised fit starts from a regression, so its scales come from the data alone.
+            scaled = guessed and not settings.penalty
+            problem = make_problem(named, series, resolved, guessed=scaled, mode=optimiser.mode)
+            _require_enough_values(problem)
+            unknown = np.full(len(named.species), np.nan)
+            guess = problem.layout.flatten(named, unknown) if guessed else None
+            problems.append(problem)
+            optima.append(optimiser.run(problem, guess, _numbered(report, number, len(orders))))
+            set_up.append(told)
+    losses = np.array([optimum.evaluation.loss for optimum in optima])
+    steps = np.array([optimum.evaluation.steps for optimum in optima])
+    best = best_of(losses, steps, np.array([optimum.converged for optimum in optima]))
 
-    chosen = attempts[winner]
-    notes += _assignment_notes(template, given, orders, losses, winner) + chosen.notes
-    result = searched_fit(
-        chosen.model, chosen.data, chosen.settings, chosen.design, chosen.outcome, notes
-    )
-    if throw:
-        raise_if_unconverged(result)
+    notes = list(dict.fromkeys(note for series in given for note in series.notes))
+    notes += _assignment_notes(template, given, orders, losses, best) + set_up[best] + defaults
+    result = make_fit(problems[best], optima[best], notes)
+    if throw and optima[best].termination.failed:
+        raise ComputationError(
+            f"The fit of {structure_of(result.model).family} failed. {result.warnings[0]} "
+            "With throw=False you get the best point found."
+        )
     return result
 
 
-def _numbered(search: Search, count: int) -> list[Search]:
-    """The search for each order of the columns. Its progress says why it is repeated."""
-
-    def report(number: int, stage: str, done: int, total: int) -> None:
-        prefix = f"column order {number} of {count} (species would settle it), "
-        search.progress(prefix * (count > 2) + stage, done, total)
-
-    numbers = range(1, count + 1)
-    return [dataclasses.replace(search, progress=functools.partial(report, n)) for n in numbers]
+def _numbered(progress: Progress, number: int, count: int) -> Progress:
+    """The progress of the search for one order of the columns, which says why it is repeated."""
+    prefix = f"column order {number} of {count} (species would settle it), " * (count > 2)
+    return lambda stage, done, total: progress(prefix + stage, done, total)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Attempt:
-    model: Model
-    data: tuple[Series, ...]
-    settings: Settings
-    design: Design
-    outcome: Outcome
-    notes: list[str]
-
-
-def _plan(
-    model: Model, starts: Any, iterations: int, seed: Any, optimizer: Any, progress: Progress
-) -> Search:
-    entries = arguments.check_model_size(model)
-    usual = 8 if optimizer is not None or entries > _FEW_UNKNOWNS else 32
-    return Search(
-        starts=whole_number(usual if starts is None else starts, "starts", 1, 100_000),
-        rounds=3 if starts is None else 1,
-        iterations=iterations,
-        seed=check_seed(seed),
-        optimizer=optimizer,
-        progress=progress,
-    )
-
-
-def _prepare(
-    template: Model,
-    given: Sequence[Series],
-    order: assignment.Assignment,
-    settings: Settings,
-    detection_limit: Any,
-) -> tuple[Model, tuple[Series, ...], Settings, list[str]]:
-    """The model, data, settings and notes under one assignment of columns to species."""
-    names = assignment.species_names(template, order, given)
-    model = template if names == template.species else template.replace(species=names)
-    data = assignment.align(given, order, names)
-    for name, series in zip(series_names(data), data, strict=True):
-        if series.ts[0] == series.ts[-1]:
-            raise InputError(f"Series {name} has one time only; a fit needs at least two.")
-    likelihood = make_likelihood(settings.error, settings.df)
-    check_values(data, likelihood, settings.error)
-    limits, notes = detection_limits(
-        data, absent_species(data, model.factored), likelihood, detection_limit
-    )
-
-    def resolve(address: str) -> str:
-        return arguments.canonical(address, template, names)
-
-    settings = dataclasses.replace(
-        settings,
-        detection_limit=limits,
-        fixed={resolve(address): value for address, value in settings.fixed.items()},
-        bounds={resolve(address): value for address, value in settings.bounds.items()},
-        per_series=tuple(map(resolve, settings.per_series)),
-        shared=tuple(map(resolve, settings.shared)),
-    )
-    return model, data, settings, notes
-
-
-def _attempt(
-    template: Model,
-    guessed: bool,
-    given: Sequence[Series],
-    order: assignment.Assignment,
-    settings: Settings,
-    detection_limit: Any,
-    search: Search,
-) -> _Attempt:
-    """The fit under one assignment of columns to species."""
-    model, data, settings, notes = _prepare(template, given, order, settings, detection_limit)
-    many = sum(np.size(value) for value in model.parameters.values()) > _FEW_UNKNOWNS
-    mode = "reverse" if many and search.optimizer is not None else "forward"
-    design = make_design(model, data, settings, guessed=guessed, mode=mode)  # type: ignore[arg-type]
-    values, unknowns = int((design.problem.observations.weights > 0).sum()), len(design.labels)
-    if values < unknowns + design.problem.likelihood.has_noise:
+def _require_enough_values(problem: Problem) -> None:
+    """Without a penalty to make up for them, each unknown needs a value."""
+    values, unknowns = int(problem.likelihood.data.used.sum()), len(problem.labels)
+    if values < unknowns + problem.likelihood.profiles_noise and not problem.settings.penalty:
         raise InputError(
             f"The data hold {values} values, too few for {unknowns} unknowns and their noise. "
             "Fix some parameters, or add data."
         )
-    guess = design.layout.flatten(model, np.full(len(model.species), np.nan)) if guessed else None
-    return _Attempt(model, data, settings, design, search.run(design, guess), notes)
 
 
 def _assignment_notes(
     model: Model,
     data: Sequence[Series],
-    orders: Sequence[assignment.Assignment],
+    orders: Sequence[Assignment],
     losses: np.ndarray,
     winner: int,
 ) -> list[str]:
@@ -282,12 +168,11 @@ def _assignment_notes(
         advice = (
             "" if lead > 2 else " The data hardly settle this: choose with species (--species)."
         )
-        notes.append(f"Worked out that {assignment.describe(model, order)}, {reason}.{advice}")
+        notes.append(f"Worked out that {describe(model, order)}, {reason}.{advice}")
     elif None in order or (
-        not model.interchangeable_species
-        and assignment.species_names(model, order, data) != model.species
+        not model.interchangeable_species and species_names(model, order, data) != model.species
     ):
-        notes.append(f"Taken as given: {assignment.describe(model, order)}.")
-    if unused := [name for name in assignment.column_names(data) if name not in order]:
+        notes.append(f"Taken as given: {describe(model, order)}.")
+    if unused := [name for name in column_names(data) if name not in order]:
         notes.append(f"Not fitted: {', '.join(unused)}.")
     return notes

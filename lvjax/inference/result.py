@@ -6,23 +6,24 @@ import math
 import os
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
-import scipy.special
 from jaxtyping import Bool, Float
 
-from lvjax.analysis.uncertain import UncertainModel
+from lvjax.analysis.uncertain import UncertainModel, uncertain_model
 from lvjax.data.series import Series
 from lvjax.display import format_table
-from lvjax.errors import check_level, unknown_name
-from lvjax.inference.design import Design, make_design, series_names
-from lvjax.inference.observations import observed
-from lvjax.inference.predict import predict_rows
-from lvjax.inference.settings import Settings
-from lvjax.inference.unknowns import value_limits
+from lvjax.errors import InputError
+from lvjax.inference import storage
+from lvjax.inference.likelihood.dynamics import trajectories
+from lvjax.inference.options import Settings, check_choices
+from lvjax.inference.problem.arguments import check_model_size
+from lvjax.inference.problem.data import series_names, series_position
+from lvjax.inference.problem.problem import Problem, make_problem
+from lvjax.inference.solved import SolvedProblem
 from lvjax.integrate.provisions import completed_start
 from lvjax.integrate.solution import Solution, raise_if_failed
-from lvjax.models import Model, structure_of, with_parameters
+from lvjax.models import GLV, Model, require_single, structure_of
+from lvjax.models.driven import DrivenGLV
 from lvjax.models.parameters import START
 
 if TYPE_CHECKING:
@@ -77,12 +78,12 @@ class Fit:
     @property
     def models(self) -> tuple[Model, ...]:
         """The fitted model of each series."""
-        return tuple(model_of(self.model, self._design, row) for row in self._rows)
+        return tuple(self._problem.model_at(row) for row in self._solved.rows)
 
     @property
     def x0(self) -> np.ndarray:
         """The state at the first time; with several series, one row for each."""
-        starts = self._by_name(self._rows)[START]
+        starts = self._by_name(self._solved.rows)[START]
         if structure_of(self.model).free_count == len(self.model.species):
             return starts
         each = zip(self.models, np.atleast_2d(starts), self.data, strict=True)
@@ -94,36 +95,38 @@ class Fit:
     @property
     def parameters(self) -> dict[str, Any]:
         """The parameters by name. One that differs between series has a leading series axis."""
-        return {name: v for name, v in self._by_name(self._rows).items() if name != START}
+        named = self._by_name(self._solved.rows)
+        return {name: named[name] for name in self.model.parameters}
 
     @property
     def stderr(self) -> dict[str, Any]:
         """Standard errors, shaped like `parameters`, and "x0": 0 if fixed, inf if undetermined."""
-        return self._by_name(self._design.problem.unknowns.rows(self._errors, 0.0))
+        return self._by_name(self._problem.unknowns.rows(self._solved.errors, 0.0))
 
     @property
     def correlation(self) -> "pd.DataFrame":
         """The correlations between the estimates; NaN for those that are undetermined."""
         import pandas as pd
 
-        errors = np.where(self.undetermined, np.nan, self._errors)
+        errors = np.where(self.undetermined, np.nan, self._solved.errors)
         return pd.DataFrame(self.covariance / np.outer(errors, errors), self.names, self.names)
 
     @property
     def aic(self) -> float:
         """Akaike's criterion, counting the determined parameters and the noise levels."""
-        return 2 * self._size - 2 * self.log_likelihood
+        return 2 * self._solved.parameter_count - 2 * self.log_likelihood
 
     @property
     def aicc(self) -> float:
         """Akaike's criterion with the correction for small samples. Lower is better."""
-        spare = self.observations - self._size - 1
-        return self.aic + 2 * self._size * (self._size + 1) / spare if spare > 0 else math.inf
+        count = self._solved.parameter_count
+        spare = self.observations - count - 1
+        return self.aic + 2 * count * (count + 1) / spare if spare > 0 else math.inf
 
     @property
     def bic(self) -> float:
         """Schwarz's Bayesian criterion. Lower is better."""
-        return self._size * math.log(self.observations) - 2 * self.log_likelihood
+        return self._solved.parameter_count * math.log(self.observations) - 2 * self.log_likelihood
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
         """Confidence intervals from the standard errors; on the log scale for positive values."""
@@ -137,12 +140,10 @@ class Fit:
 
     def predict(self, ts: Any = None, *, series: int | str = 0, throw: bool = True) -> Solution:
         """The fitted trajectory of one series, by default at its own times."""
-        position = self._position(series)
-        chosen = self.data[position]
-        rows = self._rows[position : position + 1]
-        solution = predict_rows(
-            self._design.problem, self.settings, chosen, rows, chosen.ts if ts is None else ts
-        )[0]
+        position = series_position(self.data, series)
+        chosen, rows = self._problem.series[position], self._solved.rows[position : position + 1]
+        dynamics = self._problem.likelihood.dynamics
+        solution = trajectories(dynamics, chosen, rows, chosen.ts if ts is None else ts)[0]
         if throw:
             raise_if_failed(solution)
         return solution
@@ -154,24 +155,22 @@ class Fit:
         """
         import pandas as pd
 
-        likelihood, parts = self._design.problem.likelihood, []
-        for position, (name, series) in enumerate(
-            zip(series_names(self.data), self.data, strict=True)
-        ):
-            run = self.predict(series=position, throw=False)
-            eta = run.log_xs if likelihood.logarithmic else run.xs
-            standard = np.asarray(
-                likelihood.standardise(series.xs, eta, self.noise, series.weights)
+        likelihood, parts = self._problem.likelihood, []
+        fitted = likelihood.fitted(self._solved.rows, self._problem.series)
+        standard = likelihood.standardise(fitted.predictors, self.noise, likelihood.data)
+        standard = np.where(np.isfinite(standard), standard, np.nan)
+        for position, name in enumerate(series_names(self.data)):
+            series, (rows, columns) = (
+                self.data[position],
+                np.nonzero(likelihood.data.used[..., position]),
             )
-            used = observed(series) & ~self._design.absent[position]
-            rows, columns = np.nonzero(used)
             table = {
                 "series": name,
                 "time": series.ts[rows],
                 "species": np.array(series.species)[columns],
-                "observed": series.xs[used],
-                "fitted": np.asarray(run.xs)[used],
-                "residual": np.where(np.isfinite(standard), standard, np.nan)[used],
+                "observed": series.xs[rows, columns],
+                "fitted": fitted.expected[rows, columns, position],
+                "residual": standard[rows, columns, position],
             }
             parts.append(pd.DataFrame(table))
         return pd.concat(parts, ignore_index=True)
@@ -181,7 +180,12 @@ class Fit:
         import pandas as pd
 
         low, high = self._interval(0.95)
-        columns = {"estimate": self.estimates, "stderr": self._errors, "low": low, "high": high}
+        columns = {
+            "estimate": self.estimates,
+            "stderr": self._solved.errors,
+            "low": low,
+            "high": high,
+        }
         return pd.DataFrame(columns, index=pd.Index(self.names, name="parameter"))
 
     def to_dict(self) -> dict[str, Any]:
@@ -212,14 +216,12 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole fit, with its data, to one file that `lvjax.load_fit` reads."""
-        from lvjax.inference.storage import save_fit  # It builds on this class.
-
-        save_fit(self, path)
+        storage.write(vars(self), path)
 
     def __repr__(self) -> str:
         outcome = "converged" if self.ok else f"NOT CONVERGED ({self.status})"
         series = f" in {len(self.data)} series" if len(self.data) > 1 else ""
-        columns = self.estimates, self._errors, *self._interval(0.95)
+        columns = self.estimates, self._solved.errors, *self._interval(0.95)
         rows = [
             (name, v, f"{e:.3g}", f"{low:.4g}", f"{high:.4g}")
             for name, v, e, low, high in zip(self.names, *columns, strict=True)
@@ -246,46 +248,27 @@ class Fit:
         return "\n".join([*lines, *self.notes, *(f"Warning: {text}" for text in self.warnings)])
 
     @functools.cached_property
-    def _design(self) -> Design:
-        return make_design(self.model, self.data, self.settings, guessed=True)
+    def _problem(self) -> Problem:
+        return make_problem(self.model, self.data, self.settings, guessed=True)
 
-    @property
-    def _theta(self) -> Float[np.ndarray, " unknowns"]:
-        return self._design.problem.unknowns.coordinates(self.estimates)
-
-    @property
-    def _rows(self) -> Float[np.ndarray, "series columns"]:
-        return self._design.problem.unknowns.rows(self.estimates)
-
-    @property
-    def _errors(self) -> Float[np.ndarray, " unknowns"]:
-        return np.where(self.undetermined, np.inf, np.sqrt(np.diagonal(self.covariance)))
-
-    @property
-    def _size(self) -> int:
-        levels = int(np.isfinite(self.noise).sum())
-        return self.rank + (levels if self.settings.noise == "species" else min(levels, 1))
-
-    def _quantile(self, level: float) -> float:
-        """The half-width of an interval, in standard errors."""
-        check_level(level)
-        if not np.isfinite(self.noise).any():
-            return float(scipy.special.ndtri(0.5 + level / 2))
-        return float(scipy.special.stdtrit(max(self.observations - self.rank, 1), 0.5 + level / 2))
+    @functools.cached_property
+    def _solved(self) -> SolvedProblem:
+        errors = np.where(self.undetermined, np.inf, np.sqrt(np.diagonal(self.covariance)))
+        return SolvedProblem(
+            self._problem, self.estimates, errors, self.noise, self.observations, self.rank
+        )
 
     def _interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
-        _, columns = self._design.problem.unknowns.places()
-        half = self._quantile(level) * self._errors * np.array([[-1], [1]])
-        signed = self._design.layout.constraints[columns] == "real"
+        half = self._solved.half_width(level) * self._solved.errors * np.array([[-1], [1]])
         with np.errstate(all="ignore"):
             factors = np.exp(half / self.estimates)
-        ends = np.where(signed | self.at_bound, self.estimates + half, self.estimates * factors)
-        limits = value_limits(self._design.layout, self.settings)
-        low, high = np.clip(ends, *(limit[columns] for limit in limits))
+        additive = self._problem.signed | self.at_bound
+        ends = np.where(additive, self.estimates + half, self.estimates * factors)
+        low, high = np.clip(ends, *self._problem.limits)
         return low, high
 
     def _by_name(self, rows: np.ndarray) -> dict[str, Any]:
-        layout, unknowns = self._design.layout, self._design.problem.unknowns
+        layout, unknowns = self._problem.layout, self._problem.unknowns
         same = (
             (unknowns.index == unknowns.index[0]) & (unknowns.constants == unknowns.constants[0])
         ).all(axis=0)
@@ -297,34 +280,78 @@ class Fit:
             )
         return named
 
-    def _uncertain_model(self, series: int | str, level: float, samples: Any) -> UncertainModel:
-        position, unknowns = self._position(series), self._design.problem.unknowns
-        drawn = None if samples is None else samples[list(self.names)].to_numpy()
-        return UncertainModel(
-            model=self.models[position],
-            row=self._rows[position],
-            places=unknowns.index[position][:, None] == np.arange(len(unknowns)),
-            estimates=self.estimates,
-            covariance=self.covariance,
-            undetermined=self.undetermined,
-            half_width=self._quantile(level),
-            draws=None if drawn is None else unknowns.rows(drawn)[:, position],
-        )
 
-    def _position(self, series: int | str) -> int:
-        names = series_names(self.data)
-        if isinstance(series, int) and -len(names) <= series < len(names):
-            return series % len(names)
-        if not isinstance(series, str) or series not in names:
-            raise unknown_name("series", series, names)
-        return names.index(series)
+def solved(fit: Fit) -> SolvedProblem:
+    """The problem behind a fit, with its solution. Other modules reach a fit's inside only so."""
+    return fit._solved
 
 
-def model_of(template: Model, design: Design, row: np.ndarray) -> Model:
-    """`template` with the parameters of one series' row."""
-    values = design.layout.split(row)
-    del values[START]
-    return with_parameters(template, jax.device_put(values))
+def keep_problem(fit: Fit, problem: Problem) -> None:
+    """Spare a new fit from setting up again the problem that it was made from."""
+    vars(fit)["_problem"] = problem
+
+
+def require_optimum(fit: Any, verb: str) -> SolvedProblem:
+    """`solved(fit)`, if `fit` is a converged, unpenalised maximum of the likelihood."""
+    if not isinstance(fit, Fit):
+        raise InputError(f"{verb} needs the result of lvjax.fit; got {type(fit).__name__}.")
+    if not fit.ok:
+        raise InputError(f"{verb} needs a fit that converged; this one ended in {fit.status}.")
+    if fit.settings.penalty:
+        raise InputError(f"{verb} needs a maximum-likelihood fit; this one is penalised.")
+    return solved(fit)
+
+
+def load_fit(path: str | os.PathLike[str], *, model: Model | type[Model] | None = None) -> Fit:
+    """Read what `Fit.save` wrote. No code in the file is run.
+
+    Args:
+        model: Your own subclass of `Model`, or an instance of it, where the fit was of one.
+    """
+    return storage.read(path, model, _checked_fit)
+
+
+def _checked_fit(fields: dict[str, Any]) -> Fit:
+    """Refuse what no call of `fit` could have given, before anything is computed from it."""
+    fit = Fit(**fields)
+    count = len(fit.names)
+    check_choices(fit.settings)
+    require_single(fit.model, "A fit")
+    if type(fit.model) not in (GLV, DrivenGLV):
+        check_model_size(fit.model)
+    if not (
+        0 < fit.observations < 2**63
+        and 0 <= fit.rank <= fit.observations
+        and 0 <= fit.agreeing <= fit.starts < 2**63
+        and all(series.species == fit.model.species for series in fit.data)
+        and fit.estimates.shape == fit.undetermined.shape == fit.at_bound.shape == (count,)
+        and fit.covariance.shape == (count, count)
+        and fit.noise.shape == (len(fit.model.species),)
+        and fit._problem.labels == fit.names
+    ):
+        raise InputError("Its estimates do not belong to its model, data and settings.")
+    return fit
+
+
+@uncertain_model.register
+def _uncertain_model(
+    fit: Fit, series: int | str, level: float, samples: Any
+) -> UncertainModel | None:
+    if not fit.ok:
+        return None
+    position, found = series_position(fit.data, series), solved(fit)
+    unknowns = found.problem.unknowns
+    drawn = None if samples is None else samples[list(fit.names)].to_numpy()
+    return UncertainModel(
+        model=fit.models[position],
+        row=found.rows[position],
+        places=unknowns.index[position][:, None] == np.arange(len(unknowns)),
+        estimates=fit.estimates,
+        covariance=fit.covariance,
+        undetermined=fit.undetermined,
+        half_width=found.half_width(level),
+        draws=None if drawn is None else unknowns.rows(drawn)[:, position],
+    )
 
 
 def _plain(value: Any) -> Any:

@@ -1,6 +1,7 @@
 """A fit in one file: a zip of JSON and arrays, as docs/formats.md describes.
 
-Each field is named here, so that the format changes only when this file does.
+The fields of the result are named here. The settings are those that `options.py` declares, each
+with the version of the format that brought it.
 """
 
 import hashlib
@@ -12,31 +13,50 @@ import platform
 import tokenize
 import zipfile
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, TypeVar
 
 import numpy as np
 
 from lvjax.archives import Archive
 from lvjax.data.series import Series
-from lvjax.errors import InputError, unknown_name
+from lvjax.errors import InputError
 from lvjax.files import atomic_write
-from lvjax.inference.arguments import check_model_size
-from lvjax.inference.result import Fit
-from lvjax.inference.settings import Noise, Settings
-from lvjax.models import GLV, Model, require_single
-from lvjax.models.driven import DrivenGLV
+from lvjax.inference.options import Declaration, Settings, ValueKind, declarations
+from lvjax.models import Model
 from lvjax.models.records import from_record, to_record
 
 FORMAT = "lvjax-fit"
-VERSION = 1
+VERSION = max(option.since for option in declarations(Settings).values())
+"""The newest that can be read. A file has the oldest version that holds its settings."""
 MAX_BYTES = 2**30
 """The most that a file may unpack to, and `MAX_JSON_BYTES` the most for one JSON member."""
 MAX_JSON_BYTES = 2**26
 
+_Built = TypeVar("_Built")
+
+
+def _texts(values: Sequence[Any]) -> tuple[str, ...]:
+    return tuple(map(str, values))
+
+
 _LIBRARIES = ("lvjax", "jax", "diffrax", "equinox", "numpy", "scipy")
+# The fields of the result that are kept as JSON, with what reads each, and those kept as arrays.
+_RESULT: dict[str, Callable[[Any], Any]] = {
+    "names": _texts,
+    "rss": float,
+    "log_likelihood": float,
+    "observations": int,
+    "rank": int,
+    "status": str,
+    "starts": int,
+    "agreeing": int,
+    "iterations": int,
+    "notes": _texts,
+    "warnings": _texts,
+}
 _ARRAYS = {
     "estimates": "<f8",
     "covariance": "<f8",
@@ -53,24 +73,25 @@ _DAMAGE = (
 )
 
 
-def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
-    """Write `fit` to `path`, which is replaced only once the new file is complete."""
-    descriptions = _json([_describe_series(series) for series in fit.data])
+def write(fields: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
+    """Write the fields of a fit to `path`, which is replaced only once the new file is complete."""
+    settings, needed = _describe_settings(fields["settings"])
+    descriptions = _json([_describe_series(series) for series in fields["data"]])
     tables = {
         f"data/{position}/{name}.npy": np.ascontiguousarray(table, "<f8")
-        for position, series in enumerate(fit.data)
+        for position, series in enumerate(fields["data"])
         for name, table in zip(_SERIES_ARRAYS, _series_arrays(series), strict=True)
     }
     header = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": needed,
         "libraries": {"python": platform.python_version()} | {n: version(n) for n in _LIBRARIES},
         "data_sha256": _digest(descriptions, list(tables.values())),
-        "model": to_record(fit.model),
-        "settings": _describe_settings(fit.settings),
-        "result": _describe_result(fit),
+        "model": to_record(fields["model"]),
+        "settings": settings,
+        "result": {name: fields[name] for name in _RESULT},
     }
-    arrays = {f"{n}.npy": np.asarray(getattr(fit, n), dtype) for n, dtype in _ARRAYS.items()}
+    arrays = {f"{n}.npy": np.asarray(fields[n], dtype) for n, dtype in _ARRAYS.items()}
     members = {"fit.json": _json(header), "data.json": descriptions}
     members |= {name: _npy(array) for name, array in (arrays | tables).items()}
     _check_sizes({name: len(content) for name, content in members.items()}, "This fit")
@@ -82,11 +103,15 @@ def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
             archive.writestr(entry, content, zipfile.ZIP_DEFLATED)
 
 
-def load_fit(path: str | os.PathLike[str], *, model: Model | type[Model] | None = None) -> Fit:
-    """Read what `Fit.save` wrote. No code in the file is run.
+def read(
+    path: str | os.PathLike[str],
+    custom: Model | type[Model] | None,
+    build: Callable[[dict[str, Any]], _Built],
+) -> _Built:
+    """`build(fields)` of a saved fit. What it raises is also blamed on the file.
 
     Args:
-        model: Your own subclass of `Model`, or an instance of it, where the fit was of one.
+        custom: The user's own class of model, or an instance of it, where the fit was of one.
     """
     source = _as_path(path)
     try:
@@ -98,7 +123,7 @@ def load_fit(path: str | os.PathLike[str], *, model: Model | type[Model] | None 
             if file.read(2) != b"PK":
                 raise InputError("It is not a saved lvjax fit.")
             with Archive(file) as archive:
-                return _read_fit(archive, model)
+                return build(_read_fields(archive, custom))
     except InputError as error:
         raise InputError(f"Cannot load {source}. {error}") from None
     except OSError as error:
@@ -109,7 +134,7 @@ def load_fit(path: str | os.PathLike[str], *, model: Model | type[Model] | None 
         ) from error
 
 
-def _read_fit(archive: Archive, custom: Model | type[Model] | None) -> Fit:
+def _read_fields(archive: Archive, custom: Model | type[Model] | None) -> dict[str, Any]:
     sizes = {entry.filename: entry.file_size for entry in archive.infolist()}
     _check_sizes(sizes, "It")
     header = json.loads(archive.read("fit.json")) if "fit.json" in sizes else None
@@ -120,104 +145,52 @@ def _read_fit(archive: Archive, custom: Model | type[Model] | None) -> Fit:
             f"It has format version {header['version']!r}, and this lvjax reads up to version "
             f"{VERSION}. Upgrade lvjax."
         )
-    result = header["result"]
-    fit = Fit(
-        model=from_record(header["model"], custom),
-        data=_read_data(archive, header["data_sha256"]),
-        settings=_read_settings(header["settings"]),
-        names=_texts(result["names"]),
-        rss=float(result["rss"]),
-        log_likelihood=float(result["log_likelihood"]),
-        observations=int(result["observations"]),
-        rank=int(result["rank"]),
-        status=str(result["status"]),
-        starts=int(result["starts"]),
-        agreeing=int(result["agreeing"]),
-        iterations=int(result["iterations"]),
-        notes=_texts(result["notes"]),
-        warnings=_texts(result["warnings"]),
+    return {
+        "model": from_record(header["model"], custom),
+        "data": _read_data(archive, header["data_sha256"]),
+        "settings": _read_settings(header["settings"]),
+        **{name: convert(header["result"][name]) for name, convert in _RESULT.items()},
         **{name: _read_array(archive, f"{name}.npy", dtype) for name, dtype in _ARRAYS.items()},
-    )
-    _check_consistent(fit)
-    return fit
-
-
-def _check_consistent(fit: Fit) -> None:
-    """Refuse what no call of `fit` could have given, before anything is computed from it."""
-    count = len(fit.names)
-    if fit.settings.noise not in get_args(Noise):
-        raise unknown_name("noise", fit.settings.noise, get_args(Noise))
-    require_single(fit.model, "A fit")
-    if type(fit.model) not in (GLV, DrivenGLV):
-        check_model_size(fit.model)
-    if not (
-        0 < fit.observations < 2**63
-        and 0 <= fit.rank <= fit.observations
-        and 0 <= fit.agreeing <= fit.starts < 2**63
-        and all(series.species == fit.model.species for series in fit.data)
-        and fit.estimates.shape == fit.undetermined.shape == fit.at_bound.shape == (count,)
-        and fit.covariance.shape == (count, count)
-        and fit.noise.shape == (len(fit.model.species),)
-        and fit._design.labels == fit.names
-    ):
-        raise InputError("Its estimates do not belong to its model, data and settings.")
-
-
-def _describe_result(fit: Fit) -> dict[str, Any]:
-    return {
-        "names": fit.names,
-        "rss": fit.rss,
-        "log_likelihood": fit.log_likelihood,
-        "observations": fit.observations,
-        "rank": fit.rank,
-        "status": fit.status,
-        "starts": fit.starts,
-        "agreeing": fit.agreeing,
-        "iterations": fit.iterations,
-        "notes": fit.notes,
-        "warnings": fit.warnings,
     }
 
 
-def _describe_settings(settings: Settings) -> dict[str, Any]:
-    return {
-        "error": settings.error,
-        "noise": settings.noise,
-        "df": settings.df,
-        "detection_limit": settings.detection_limit,
-        "fixed": settings.fixed,
-        "per_series": settings.per_series,
-        "shared": settings.shared,
-        "bounds": settings.bounds,
-        "inputs": settings.inputs,
-        "rtol": settings.rtol,
-        "solver": settings.solver,
-        "penalty": settings.penalty,
-        "differences": settings.differences,
-        "refine": settings.refine,
+def _describe_settings(settings: Settings) -> tuple[dict[str, Any], int]:
+    """The record, and the version that it needs. A later option at its default is left out."""
+    written = {
+        name: option.since
+        for name, option in declarations(Settings).items()
+        if option.since == 1 or getattr(settings, name) != option.default
     }
+    return {name: getattr(settings, name) for name in written}, max(written.values())
 
 
 def _read_settings(record: Mapping[str, Any]) -> Settings:
     return Settings(
-        error=record["error"],
-        noise=record["noise"],
-        df=float(record["df"]),
-        detection_limit={name: float(v) for name, v in record["detection_limit"].items()},
-        fixed={address: _numbers(value) for address, value in record["fixed"].items()},
-        per_series=_texts(record["per_series"]),
-        shared=_texts(record["shared"]),
-        bounds={
-            address: bound if isinstance(bound, str) else tuple(_numbers(bound))  # type: ignore[misc]
-            for address, bound in record["bounds"].items()
-        },
-        inputs=dict(record["inputs"]),
-        rtol=_numbers(record["rtol"]),
-        solver=record["solver"],
-        penalty=dict(record["penalty"]),
-        differences=record["differences"],
-        refine=record["refine"],
+        **{
+            name: _read_setting(option, record[name])
+            for name, option in declarations(Settings).items()
+            if option.since == 1 or name in record
+        }
     )
+
+
+def _read_setting(option: Declaration, value: Any) -> Any:
+    if value is None and option.default is None:
+        return None
+    match option.kind:
+        case ValueKind.NUMBER:
+            return float(value)
+        case ValueKind.NAMES:
+            return _texts(value)
+        case ValueKind.NUMBER_OR_BY_NAME:
+            return {name: float(number) for name, number in value.items()}
+        case ValueKind.ARRAYS_BY_NAME:
+            return {name: _numbers(numbers) for name, numbers in value.items()}
+        case ValueKind.BOUNDS:
+            return {n: b if isinstance(b, str) else tuple(_numbers(b)) for n, b in value.items()}
+        case ValueKind.TEXT_BY_NAME | ValueKind.PENALTY:
+            return dict(value)
+    return value
 
 
 def _describe_series(series: Series) -> dict[str, Any]:
@@ -311,10 +284,6 @@ def _numbers(value: Any) -> Any:
     if isinstance(value, list):
         return [_numbers(item) for item in value]
     return None if value is None else float(value)
-
-
-def _texts(values: Sequence[Any]) -> tuple[str, ...]:
-    return tuple(map(str, values))
 
 
 def _as_path(path: Any) -> Path:

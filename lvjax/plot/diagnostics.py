@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from lvjax.errors import InputError
-from lvjax.inference.design import series_names
+from lvjax.inference.problem.data import series_names, series_position
 from lvjax.inference.result import Fit
 from lvjax.inference.uncertainty.profile import Profile
 from lvjax.plot.style import (
@@ -28,7 +28,7 @@ def residuals(fit: Fit, *, series: int | str | None = None, ax: Axes | None = No
         raise InputError(f"plot.residuals needs the result of lvjax.fit; got {type(fit).__name__}.")
     table = fit.residuals()
     if series is not None:
-        table = table[table["series"] == series_names(fit.data)[fit._position(series)]]
+        table = table[table["series"] == series_names(fit.data)[series_position(fit.data, series)]]
     ax = prepare_axes(ax)
     ax.axhspan(-2, 2, color="0.94", zorder=0)
     ax.axhline(0, color="0.4", linewidth=0.8)
@@ -42,15 +42,18 @@ def residuals(fit: Fit, *, series: int | str | None = None, ax: Axes | None = No
             marks = marker_style(i) | {"color": styles[i]["color"]}
             entries.append((ax.plot(own["time"], own["residual"], **marks)[0], name))
     add_legend(ax, entries if len(entries) <= MAX_NAMED_SPECIES else [])
-    hidden = int(table["residual"].isna().sum())
-    add_caption(
-        ax,
-        [
-            "grey: within 2 standard deviations",
-            *[f"FIT FAILED ({fit.status})"] * (not fit.ok),
-            *[f"{hidden} values have no residual"] * bool(hidden),
-        ],
-    )
+    missing = table["residual"].isna()
+    caption = [] if fit.ok else [f"FIT FAILED ({fit.status})"]
+    caption.append("grey: within 2 standard deviations")
+    if missing.any():
+        caption.append(f"{missing.sum()} values have no residual")
+        # Their times still belong on the axis.
+        ax.update_datalim([(table["time"].min(), 0), (table["time"].max(), 0)])
+        ax.autoscale_view()
+    if missing.all() and not fit.ok:
+        text = f"The fit failed ({fit.status}):\nthere are no residuals to draw."
+        ax.text(0.5, 0.75, text, transform=ax.transAxes, ha="center", va="center")
+    add_caption(ax, caption)
     ax.set_ylabel("standardised residual")
     return ax
 

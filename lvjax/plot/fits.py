@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from lvjax.errors import InputError
+from lvjax.inference.problem.data import series_position
 from lvjax.inference.result import Fit
 from lvjax.inference.uncertainty.bands import Bands, bands
 from lvjax.plot.log_axis import show_exponents_as_values
@@ -50,7 +51,7 @@ def fit(
     fit = getattr(source, "fit", source)
     if not isinstance(fit, Fit):
         raise InputError(f"plot.fit needs the result of lvjax.fit; got {type(fit).__name__}.")
-    series = fit._position(series)
+    series = series_position(fit.data, series)
     data, names = fit.data[series], fit.model.species
     columns = chosen_columns(names, species)
     caption = ["points: observed", "curves: fitted"]

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from lvjax.errors import InputError
-from lvjax.inference.selection import select
+from lvjax.inference.problem.selection import select
 from lvjax.plot.style import add_caption, line_style
 
 MAX_NAMES = 12

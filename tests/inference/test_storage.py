@@ -11,7 +11,7 @@ import pytest
 
 import lvjax as lv
 from lvjax.inference import storage
-from lvjax.inference.settings import Settings
+from lvjax.inference.options import Settings
 
 # Written by lvjax 0.1.0. Never regenerate it: every later release must load it.
 VERSION_1 = Path(__file__).with_name("hare_lynx_v1.lvfit")

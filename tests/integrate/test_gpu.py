@@ -11,7 +11,7 @@ import pytest
 import scipy.sparse
 
 import lvjax as lv
-from lvjax.inference import search
+from lvjax.inference.optimise import levenberg
 from lvjax.integrate import devices
 
 TS = np.linspace(0, 1, 4)
@@ -125,7 +125,7 @@ def test_the_descent_of_a_fit_lowers(monkeypatch):
         for_cuda(lambda arrays: descend(*eqx.combine(arrays, rest)), arrays)
         raise Lowered
 
-    descend = search.descend
-    monkeypatch.setattr(search, "descend", lower_instead)
+    descend = levenberg.descend
+    monkeypatch.setattr(levenberg, "descend", lower_instead)
     with pytest.raises(Lowered):
         lv.fit(Cycle(a=0.5, b=0.03, c=0.8, d=0.03), lv.hare_lynx(), starts=1)

@@ -41,3 +41,12 @@ def test_the_residuals_of_a_failed_fit_say_so(fit, ax):
     assert "FAILED" not in lv.plot.residuals(fit, ax=ax).get_title(loc="left")
     lv.plot.residuals(dataclasses.replace(fit, status="no convergence"), ax=ax)
     assert "FIT FAILED (no convergence)" in ax.get_title(loc="left")
+
+
+def test_the_residuals_of_a_fit_that_blew_up_are_not_a_blank_frame(fit, ax):
+    # With no likelihood there is no noise level to standardise by.
+    failed = {"status": "blow-up", "log_likelihood": -np.inf, "noise": np.full(2, np.nan)}
+    lv.plot.residuals(dataclasses.replace(fit, **failed), ax=ax)
+    assert ax.get_title(loc="left").startswith("FIT FAILED (blow-up)")
+    assert "The fit failed (blow-up)" in ax.texts[0].get_text()
+    assert ax.get_xlim() == pytest.approx((1900, 1920), abs=2)

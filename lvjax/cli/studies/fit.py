@@ -33,6 +33,7 @@ from lvjax.data.options import Options
 from lvjax.data.read import read_series
 from lvjax.data.records import hare_lynx
 from lvjax.errors import InputError
+from lvjax.inference.options import ValueKind, user_options
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,10 +45,6 @@ if TYPE_CHECKING:
 
 _RECORDS = {"hare-lynx": hare_lynx}
 _READER_KEYS = tuple(field.name for field in dataclasses.fields(Options))
-_FIT_KEYS = (
-    *("error", "noise", "df", "detection_limit", "fixed", "free", "per_series", "shared"),
-    *("penalty", "refine", "differences", "starts", "max_iterations", "rtol", "seed"),
-)
 _PANELS_A_FIGURE = 12
 
 
@@ -68,8 +65,24 @@ def _check_fixed(value: Any) -> Any:
     return (_FIXED_NAMES if isinstance(value, list | str) else _FIXED_VALUES).validate_python(value)
 
 
-class FitTable(ReaderTable):
-    """Where the data are, and the arguments of `read_series` and `fit`."""
+# What a config may hold for each kind of value. `fit` checks the rest.
+_TYPES: dict[ValueKind, Any] = {
+    ValueKind.TEXT: str | None,
+    ValueKind.NUMBER: float | None,
+    ValueKind.COUNT: Count | None,
+    ValueKind.SEED: Seed | None,
+    ValueKind.SWITCH: bool | None,
+    ValueKind.NAMES: OneOrMore | None,
+    ValueKind.NUMBER_OR_BY_NAME: NumbersOrNamed,
+    ValueKind.ARRAYS_BY_NAME: Annotated[Any, AfterValidator(_check_fixed)],
+    ValueKind.BOUNDS: dict[str, Annotated[Any, AfterValidator(_check_bound)]] | None,
+    ValueKind.PENALTY: Any,
+    ValueKind.SOLVER: Annotated[str, one_of("solver", SOLVERS)] | None,
+}
+
+
+class _SourceTable(ReaderTable):
+    """Where the data are, and the arguments of `read_series`."""
 
     data: Annotated[str, Field(min_length=1)] | None = None
     record: Annotated[str, one_of("record", _RECORDS)] | None = None
@@ -78,24 +91,18 @@ class FitTable(ReaderTable):
     inputs: OneOrMore | None = None
     weights: str | None = None
 
-    error: str = "lognormal"
-    noise: str | None = None
-    df: float | None = None
-    detection_limit: NumbersOrNamed = None
-    fixed: Annotated[Any, AfterValidator(_check_fixed)] = None
-    free: OneOrMore | None = None
-    per_series: OneOrMore | None = None
-    shared: OneOrMore | None = None
-    bounds: dict[str, Annotated[Any, AfterValidator(_check_bound)]] | None = None
-    penalty: Any = None
-    refine: bool | None = None
-    differences: str | None = None
-    starts: Count | None = None
-    max_iterations: Count | None = None
-    rtol: float | None = None
-    solver: Annotated[str, one_of("solver", SOLVERS)] | None = None
-    seed: Seed | None = None
 
+_OPTION_FIELDS: dict[str, Any] = {
+    name: (_TYPES[option.kind], None) for name, option in user_options().items()
+}
+_OptionsTable: Any = pydantic.create_model("_OptionsTable", __base__=_SourceTable, **_OPTION_FIELDS)
+
+
+class FitTable(_OptionsTable):
+    """The data, a key for each option that `fit` declares, and how the figure is drawn."""
+
+    # With its default, so that the record of a study always names the error model.
+    error: str = "lognormal"
     band: Annotated[float, Field(gt=0, lt=1)] | None = None
     log_plot: bool = False
 
@@ -116,7 +123,7 @@ class FitTable(ReaderTable):
 
     def arguments(self) -> dict[str, Any]:
         """The keyword arguments of `fit`."""
-        options = self.given(*_FIT_KEYS)
+        options = self.given(*_OPTION_FIELDS)
         if self.solver is not None:
             options["solver"] = SOLVERS[self.solver]
         if self.bounds is not None:
@@ -218,7 +225,7 @@ def _fitted_values(fit: "Fit") -> "pd.DataFrame":
     """One row for each series, time and species."""
     import pandas as pd
 
-    from lvjax.inference.design import series_names
+    from lvjax.inference.problem.data import series_names
 
     parts = []
     for number, (name, data) in enumerate(zip(series_names(fit.data), fit.data, strict=True)):

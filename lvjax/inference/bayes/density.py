@@ -19,9 +19,10 @@ from lvjax.inference.bayes.joint_prior import (
     make_joint_prior,
     noise_groups,
 )
-from lvjax.inference.design import make_design
-from lvjax.inference.problem import Problem, Variation, log_likelihoods, predictors
-from lvjax.inference.result import Fit
+from lvjax.inference.likelihood.interface import Variation
+from lvjax.inference.problem.objective import Objective
+from lvjax.inference.problem.problem import make_problem
+from lvjax.inference.result import Fit, solved
 from lvjax.integrate.status import Code
 from lvjax.models.arrays import AnyArray, as_float_array
 
@@ -29,10 +30,14 @@ from lvjax.models.arrays import AnyArray, as_float_array
 _FEW_UNKNOWNS = 24
 
 
-class Target(eqx.Module):
-    """All that the density depends on, as a pytree."""
+class DensityTarget(eqx.Module):
+    """All that the density depends on, as a pytree.
 
-    problem: Problem
+    Attributes:
+        groups: The species that each sampled noise level serves.
+    """
+
+    objective: Objective
     prior: JointPrior
     groups: Float[AnyArray, "levels species"]
 
@@ -47,7 +52,7 @@ class LogDensity:
         start: The vector at the fit's estimates, moved off any bound.
     """
 
-    def __init__(self, target: Target, names: tuple[str, ...], start: Vector) -> None:
+    def __init__(self, target: DensityTarget, names: tuple[str, ...], start: Vector) -> None:
         self._target, self.names, self.start = target, names, start
 
     def __call__(self, z: Any) -> Float[Array, ""]:
@@ -88,18 +93,23 @@ def log_density(fit: Fit, priors: Priors) -> LogDensity:
         raise InputError(f"A posterior needs a fit with a trajectory; this ended in {fit.status}.")
     prior, (levels, groups) = make_joint_prior(fit, priors), noise_groups(fit)
     mode: Any = "forward" if len(fit.names) <= _FEW_UNKNOWNS else "reverse"
-    problem = make_design(fit.model, fit.data, fit.settings, guessed=True, mode=mode).problem
+    problem = make_problem(fit.model, fit.data, fit.settings, guessed=True, mode=mode)
     start = _start(fit, prior, fit.noise[groups.argmax(axis=1)])
-    return LogDensity(Target(problem, prior, groups), (*fit.names, *levels), start)
+    return LogDensity(DensityTarget(problem.objective, prior, groups), (*fit.names, *levels), start)
 
 
-def differentiable(target: Target) -> Callable[[Vector], Array]:
+def target_of(density: LogDensity) -> DensityTarget:
+    """What a density computes from, to be passed into compiled code."""
+    return density._target
+
+
+def differentiable(target: DensityTarget) -> Callable[[Vector], Array]:
     """The density, with the gradient that suits the target's mode."""
 
     def density(z: Vector) -> Array:
         return _evaluate(target, z)
 
-    if target.problem.options.mode == "forward":
+    if target.objective.likelihood.dynamics.options.mode == "forward":
         return with_forward_gradient(density)
     guarded = jax.custom_jvp(density)
 
@@ -113,22 +123,20 @@ def differentiable(target: Target) -> Callable[[Vector], Array]:
 
 
 @eqx.filter_jit
-def _evaluate(target: Target, z: Vector) -> Array:
-    problem, data = target.problem, target.problem.observations
-    estimates, levels = jnp.split(target.prior.constrain(z)[0], [len(problem.unknowns)])
-    eta, run = predictors(problem, problem.unknowns.rows(estimates[None]), Variation())
+def _evaluate(target: DensityTarget, z: Vector) -> Array:
+    unknowns, likelihood, _ = target.objective
+    estimates, levels = jnp.split(target.prior.constrain(z)[0], [len(unknowns)])
+    predictors, effort = likelihood.predict(unknowns.rows(estimates[None]), Variation())
     noise = jnp.where(target.groups.any(axis=0), levels @ target.groups, 1)
-    terms = log_likelihoods(
-        problem.likelihood, eta[0], noise, data.values, data.censored, data.weights
-    )
+    terms = likelihood.log_densities(predictors[0], noise, likelihood.data)
     total = terms.sum() + target.prior.terms(z).sum()
-    return jnp.where((run.code == Code.OK).all() & jnp.isfinite(total), total, -jnp.inf)
+    return jnp.where((effort.code == Code.OK).all() & jnp.isfinite(total), total, -jnp.inf)
 
 
 def _start(fit: Fit, prior: JointPrior, noise: np.ndarray) -> np.ndarray:
     """The estimates, kept a little inside their ranges: the ends are infinitely far away."""
     values = np.append(fit.estimates, noise)
-    sizes = np.append(fit._design.problem.unknowns.scale, noise)
+    sizes = np.append(solved(fit).problem.unknowns.scale, noise)
     margin = 0.01 * np.minimum(sizes, prior.high - prior.low)
     stuck = np.pad(fit.at_bound, (0, len(noise))) | ~np.isfinite(prior.unconstrain(values))
     inside = np.clip(values, prior.low + margin, prior.high - margin)

@@ -11,9 +11,8 @@ from jaxtyping import Array, Float
 
 from lvjax.display import listing
 from lvjax.errors import InputError
-from lvjax.inference.bayes.priors import _Prior
-from lvjax.inference.result import Fit
-from lvjax.inference.unknowns import value_limits
+from lvjax.inference.bayes.priors import Prior
+from lvjax.inference.result import Fit, solved
 from lvjax.models.arrays import AnyArray
 from lvjax.models.parameters import Address, parse_address
 
@@ -70,11 +69,9 @@ class JointPrior(eqx.Module):
 
 def noise_groups(fit: Fit) -> tuple[list[str], Float[np.ndarray, "levels species"]]:
     """The noise levels that some observation depends on, and the species that each serves."""
-    problem = fit._design.problem
-    groups = problem.observations.groups
-    used = (
-        groups @ problem.observations.weights.sum(axis=(0, 2)) > 0
-    ) & problem.likelihood.has_noise
+    likelihood = solved(fit).problem.likelihood
+    groups = likelihood.observation.groups
+    used = (groups @ likelihood.data.weights.sum(axis=(0, 2)) > 0) & likelihood.profiles_noise
     names = [f"{NOISE}[{name}]" for name in fit.model.species]
     names = names if fit.settings.noise == "species" else [NOISE]
     return [name for name, keep in zip(names, used, strict=True) if keep], groups[used]
@@ -87,32 +84,31 @@ def make_joint_prior(fit: Fit, priors: Priors) -> JointPrior:
             'priors must map names to distributions, as in {"a": lvjax.priors.Normal(1, 0.5)}; '
             f"got {type(priors).__name__}."
         )
-    problem, levels = fit._design.problem, noise_groups(fit)[0]
+    problem, levels = solved(fit).problem, noise_groups(fit)[0]
     names = [*fit.names, *levels]
     chosen = _choose(fit, priors, names)
 
-    columns = problem.unknowns.places()[1]
-    least, most = (limit[columns] for limit in value_limits(fit._design.layout, fit.settings))
+    (least, most), observation = problem.limits, problem.likelihood.observation
     # Below this the negative binomial is Poisson, and its formula is lost in rounding.
-    floor = problem.observations.least_noise[0] if problem.likelihood.counts else 0.0
+    floor = observation.least_noise[0] if observation.errors.counts else 0.0
     low, high = np.append(least, [floor] * len(levels)), np.append(most, [np.inf] * len(levels))
     distributions, members = [], []
     for key in dict.fromkeys(chosen):
         own = np.flatnonzero([key == other for other in chosen])
         prior = priors[key]
-        support = prior.support if isinstance(prior, _Prior) else (-np.inf, np.inf)
+        support = prior.support if isinstance(prior, Prior) else (-np.inf, np.inf)
         for i in own[np.maximum(low[own], support[0]) >= np.minimum(high[own], support[1])]:
             raise InputError(
                 f"The prior {prior!r} allows no value of {names[i]} in its range, "
                 f"{low[i]:g} to {high[i]:g}."
             )
         low[own], high[own] = np.maximum(low[own], support[0]), np.minimum(high[own], support[1])
-        distributions.append(prior if isinstance(prior, _Prior) else _Custom(prior))
+        distributions.append(prior if isinstance(prior, Prior) else _UserPrior(prior))
         members.append(own)
     return JointPrior(tuple(distributions), tuple(members), low, high)
 
 
-class _Custom:
+class _UserPrior:
     """A user's function, compared by identity: it need be neither hashable nor a pytree."""
 
     def __init__(self, function: Callable) -> None:
@@ -122,7 +118,7 @@ class _Custom:
         return jnp.asarray(self.function(x), x.dtype)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Custom) and other.function is self.function
+        return isinstance(other, _UserPrior) and other.function is self.function
 
     def __hash__(self) -> int:
         return id(self.function)
@@ -130,7 +126,7 @@ class _Custom:
 
 def _choose(fit: Fit, priors: Priors, names: Sequence[str]) -> list[str]:
     """For each name, the key of its prior: by series, then entry, then parameter, then "*"."""
-    layout, species = fit._design.layout, fit.model.species
+    layout, species = solved(fit).problem.layout, fit.model.species
     levels = names[len(fit.names) :]
     if levels and NOISE in layout.shapes:
         raise InputError(f"{NOISE!r} names the noise level here; rename the model's parameter.")
@@ -138,7 +134,7 @@ def _choose(fit: Fit, priors: Priors, names: Sequence[str]) -> list[str]:
     places = [
         Address(name, entry) for name, shape in layout.shapes.items() for entry in np.ndindex(shape)
     ]
-    addresses = [places[column] for column in fit._design.problem.unknowns.places()[1]]
+    addresses = [places[column] for column in solved(fit).problem.columns]
     addresses += [
         Address(NOISE, () if fit.settings.noise == "shared" else (int(group.argmax()),))
         for group in noise_groups(fit)[1]
@@ -172,7 +168,7 @@ def _choose(fit: Fit, priors: Priors, names: Sequence[str]) -> list[str]:
 
 
 def _check_distribution(key: str, prior: Any) -> None:
-    if isinstance(prior, _Prior):
+    if isinstance(prior, Prior):
         return
     need = (
         f"The prior for {key!r} must be one of lvjax.priors, such as Normal(0, 1), or a JAX "
@@ -181,7 +177,7 @@ def _check_distribution(key: str, prior: Any) -> None:
     if isinstance(prior, type) or not callable(prior):
         raise InputError(f"{need}; got {prior!r}.")
     try:
-        shape = jax.eval_shape(lambda x: _Custom(prior)(x), np.ones(())).shape
+        shape = jax.eval_shape(lambda x: _UserPrior(prior)(x), np.ones(())).shape
     except (TypeError, ValueError) as error:
         raise InputError(f"{need}; it raised {str(error).splitlines()[0]}") from error
     if shape:

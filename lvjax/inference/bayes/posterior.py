@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from lvjax.display import format_table, listing
 from lvjax.errors import InputError, check_level
-from lvjax.inference.bayes.density import LogDensity
+from lvjax.inference.bayes.density import LogDensity, target_of
 from lvjax.inference.bayes.priors import Flat
 from lvjax.inference.result import Fit
 from lvjax.models import structure_of
@@ -132,7 +132,7 @@ def make_posterior(
     statistics: dict[str, np.ndarray],
 ) -> Posterior:
     """Summarise chains of unconstrained positions. `statistics` has ArviZ's names."""
-    values = np.asarray(eqx.filter_jit(density._target.prior.constrain)(positions)[0])
+    values = np.asarray(eqx.filter_jit(target_of(density).prior.constrain)(positions)[0])
     rhat, bulk, tail = (
         dict(zip(density.names, np.ravel(numbers).tolist(), strict=True))
         for numbers in _diagnose(values)
@@ -178,7 +178,7 @@ def _chain_warnings(
 
 
 def _prior_warnings(fit: Fit, density: LogDensity) -> list[str]:
-    prior = density._target.prior
+    prior = target_of(density).prior
     improper = [
         density.names[i]
         for distribution, members in zip(prior.distributions, prior.members, strict=True)

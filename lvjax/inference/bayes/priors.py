@@ -14,7 +14,9 @@ from lvjax.errors import InputError
 __all__ = ["Exponential", "Flat", "Gamma", "HalfNormal", "LogNormal", "Normal", "Uniform"]
 
 
-class _Prior(eqx.Module):
+class Prior(eqx.Module):
+    """The base of the distributions here."""
+
     # An array, so that new values never recompile.
     _arguments: np.ndarray
 
@@ -38,7 +40,7 @@ class _Prior(eqx.Module):
         return float(value)
 
 
-class Normal(_Prior):
+class Normal(Prior):
     """A normal distribution with the given mean and standard deviation."""
 
     def __init__(self, mean: float, sd: float) -> None:
@@ -54,7 +56,7 @@ class Normal(_Prior):
         return stats.norm.logpdf(x, *self._arguments)
 
 
-class LogNormal(_Prior):
+class LogNormal(Prior):
     """A positive value whose natural logarithm has the given mean and standard deviation."""
 
     def __init__(self, log_mean: float, log_sd: float) -> None:
@@ -68,7 +70,7 @@ class LogNormal(_Prior):
         return jnp.where(inside, stats.norm.logpdf(logs, *self._arguments) - logs, -jnp.inf)
 
 
-class HalfNormal(_Prior):
+class HalfNormal(Prior):
     """The absolute value of Normal(0, scale)."""
 
     def __init__(self, scale: float) -> None:
@@ -79,7 +81,7 @@ class HalfNormal(_Prior):
         return jnp.where(jnp.less(x, 0), -jnp.inf, density)
 
 
-class Uniform(_Prior):
+class Uniform(Prior):
     """Equal density from low to high."""
 
     def __init__(self, low: float, high: float) -> None:
@@ -96,7 +98,7 @@ class Uniform(_Prior):
         return jnp.where(jnp.less(x, low) | jnp.greater(x, high), -jnp.inf, -jnp.log(high - low))
 
 
-class Gamma(_Prior):
+class Gamma(Prior):
     """A gamma distribution with mean shape / rate."""
 
     def __init__(self, shape: float, rate: float) -> None:
@@ -108,7 +110,7 @@ class Gamma(_Prior):
         return stats.gamma.logpdf(x, self._arguments[0], scale=1 / self._arguments[1])
 
 
-class Exponential(_Prior):
+class Exponential(Prior):
     """An exponential distribution with mean 1 / rate."""
 
     def __init__(self, rate: float) -> None:
@@ -118,7 +120,7 @@ class Exponential(_Prior):
         return stats.expon.logpdf(x, scale=1 / self._arguments[0])
 
 
-class Flat(_Prior):
+class Flat(Prior):
     """Equal density everywhere. Without bounds it is improper, and so may the posterior be."""
 
     def __init__(self) -> None:

@@ -16,10 +16,16 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from lvjax.errors import InputError, check_seed, whole_number
-from lvjax.inference.bayes.density import LogDensity, Target, differentiable, log_density
+from lvjax.inference.bayes.density import (
+    DensityTarget,
+    LogDensity,
+    differentiable,
+    log_density,
+    target_of,
+)
 from lvjax.inference.bayes.joint_prior import JointPrior, Priors, Vector
 from lvjax.inference.bayes.posterior import MAX_DOUBLINGS, Posterior, import_extra, make_posterior
-from lvjax.inference.result import Fit
+from lvjax.inference.result import Fit, solved
 from lvjax.integrate.devices import map_blocks
 from lvjax.integrate.options import MAX_SAVED_VALUES
 from lvjax.models.arrays import AnyArray
@@ -32,13 +38,17 @@ _ROUND = 25
 _WINDOWS = (0.1, 0.25, 0.5, 0.8, 1.0)
 
 
-class _Chain(NamedTuple):
+class _ChainState(NamedTuple):
+    """A chain's random key, and blackjax's states of the sampler and of its step size's tuning."""
+
     key: AnyArray
     state: Any
     tuning: Any
 
 
-class _Round(NamedTuple):
+class _RoundPlan(NamedTuple):
+    """How the chains take their next `steps`: whether tuning goes on, and whether afresh."""
+
     covariance: Covariance
     acceptance: np.ndarray
     steps: np.ndarray
@@ -92,12 +102,12 @@ def _run_chains(
     blackjax = import_extra("blackjax")
     report("warming up", 0, warmup)
 
-    rng, target = np.random.default_rng(seed), density._target
+    rng, target = np.random.default_rng(seed), target_of(density)
     centre = _climb(fit, density)
     covariance = _first_covariance(fit, target, centre)
     starts = [_scatter(target, centre, covariance, rng) for _ in range(chains)]
     tuning = blackjax.adaptation.step_size.dual_averaging_adaptation(acceptance)[0](0.5)
-    batch = _Chain(
+    batch = _ChainState(
         rng.integers(2**32, size=(chains, 2), dtype=np.uint32),
         blackjax.mcmc.hmc.HMCState(*map(np.array, zip(*starts, strict=True))),
         jax.tree.map(lambda leaf: np.full(chains, leaf), tuning),
@@ -109,7 +119,7 @@ def _run_chains(
         for done in range(first, last, _ROUND):
             count = min(_ROUND, last - done)
             numbers = acceptance, count, adapt and done == first, adapt
-            plan = _Round(covariance, *map(np.array, numbers))
+            plan = _RoundPlan(covariance, *map(np.array, numbers))
             batch, trace = jax.device_get(_advance(target, batch, plan))
             parts.append({name: values[:, :count] for name, values in trace.items()})
             report(stage, done + count, total)
@@ -125,12 +135,14 @@ def _run_chains(
 
 
 @eqx.filter_jit
-def _advance(target: Target, batch: _Chain, plan: _Round) -> tuple[_Chain, dict[str, Array]]:
+def _advance(
+    target: DensityTarget, batch: _ChainState, plan: _RoundPlan
+) -> tuple[_ChainState, dict[str, Array]]:
     """One round of every chain. A device takes its chains in turn, so none waits for another."""
     blackjax = import_extra("blackjax")
     arrays, structure = eqx.partition(target, eqx.is_array)
 
-    def one_chain(block: _Chain, shared: tuple) -> tuple:
+    def one_chain(block: _ChainState, shared: tuple) -> tuple:
         density, plan = differentiable(eqx.combine(shared[0], structure)), shared[1]
         begin, update, tuned = blackjax.adaptation.step_size.dual_averaging_adaptation(
             plan.acceptance
@@ -156,7 +168,7 @@ def _advance(target: Target, batch: _Chain, plan: _Round) -> tuple[_Chain, dict[
                 "diverging": info.is_divergent,
             }
             trace = {name: trace[name].at[i].set(value) for name, value in row.items()}
-            return _Chain(jax.random.key_data(key), state, tuning), trace
+            return _ChainState(jax.random.key_data(key), state, tuning), trace
 
         chain = jax.tree.map(lambda leaf: leaf[0], block)
         fresh = begin(jnp.exp(chain.tuning.log_step_size))
@@ -171,7 +183,7 @@ def _advance(target: Target, batch: _Chain, plan: _Round) -> tuple[_Chain, dict[
 
 
 @eqx.filter_jit
-def _value_and_gradient(target: Target, z: Vector) -> tuple[Array, Array]:
+def _value_and_gradient(target: DensityTarget, z: Vector) -> tuple[Array, Array]:
     return jax.value_and_grad(differentiable(target))(z)
 
 
@@ -185,7 +197,7 @@ def _prior_shape(prior: JointPrior, z: Vector) -> tuple[Array, ...]:
 
 def _climb(fit: Fit, density: LogDensity) -> np.ndarray:
     """The mode nearest the fit. An estimate that ran away may lie far out in its prior's tail."""
-    target, z = density._target, density.start
+    target, z = target_of(density), density.start
     for i in np.flatnonzero(~np.isfinite(_prior_shape(target.prior, z)[0])):
         raise InputError(
             f"The prior of {density.names[i]} has no density at the fit's estimate. If it excludes "
@@ -218,24 +230,24 @@ def _climb(fit: Fit, density: LogDensity) -> np.ndarray:
 def _sizes(fit: Fit, prior: JointPrior, z: np.ndarray) -> np.ndarray:
     """A large change in each coordinate: an e-fold, or its own size where it has no bound."""
     scale = np.ones_like(z)
-    scale[: len(fit.names)] = fit._design.problem.unknowns.scale
+    scale[: len(fit.names)] = solved(fit).problem.unknowns.scale
     return np.where(np.isfinite(prior.low) | np.isfinite(prior.high), 1, np.maximum(abs(z), scale))
 
 
-def _first_covariance(fit: Fit, target: Target, z: np.ndarray) -> Covariance:
+def _first_covariance(fit: Fit, target: DensityTarget, z: np.ndarray) -> Covariance:
     """The fit's covariance in the sampler's coordinates, narrowed by the priors."""
-    prior, unknowns, count = target.prior, fit._design.problem.unknowns, len(fit.names)
+    prior, unknowns, count = target.prior, solved(fit).problem.unknowns, len(fit.names)
     _, bend, values, slopes = (np.asarray(part, float) for part in _prior_shape(prior, z))
     # Where neither data nor prior curve the density, assume a wide spread.
     sizes = _sizes(fit, prior, z)
     precision = np.diag(np.fmax(np.where(np.isfinite(bend), bend, 0) * sizes**2, 1))
 
-    own = unknowns.slopes(fit._theta)
+    own = unknowns.slopes(solved(fit).theta)
     if np.isfinite(fit.covariance).all():
         information = scipy.linalg.pinvh(fit.covariance / np.outer(own, own))
         stretch = (sizes * slopes)[:count] / unknowns.slopes(unknowns.coordinates(values[:count]))
         precision[:count, :count] += information * np.outer(stretch, stretch)
-    observed = target.groups @ (target.problem.observations.weights > 0).sum(axis=(0, 2))
+    observed = target.groups @ target.objective.likelihood.data.used.sum(axis=(0, 2))
     precision[count:, count:] += np.diag(2 * observed * (slopes / values)[count:] ** 2)
 
     scale = np.sqrt(np.abs(np.diagonal(precision)))
@@ -246,7 +258,7 @@ def _first_covariance(fit: Fit, target: Target, z: np.ndarray) -> Covariance:
 
 
 def _scatter(
-    target: Target, centre: np.ndarray, covariance: Covariance, rng: np.random.Generator
+    target: DensityTarget, centre: np.ndarray, covariance: Covariance, rng: np.random.Generator
 ) -> tuple:
     """A start wider of the centre than a typical draw, so that R-hat has something to detect."""
     offset = 2 * np.linalg.cholesky(covariance) @ rng.standard_normal(len(centre))

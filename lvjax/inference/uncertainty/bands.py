@@ -8,9 +8,9 @@ import scipy.special
 from jaxtyping import Float
 
 from lvjax.errors import ComputationError, InputError, check_level, check_seed
-from lvjax.inference.predict import predict_rows
-from lvjax.inference.refitting import unbiased_noise
-from lvjax.inference.result import Fit
+from lvjax.inference.likelihood.dynamics import trajectories
+from lvjax.inference.problem.data import series_position
+from lvjax.inference.result import Fit, solved
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -77,13 +77,14 @@ def bands(
     if not fit.ok:
         raise InputError(f"bands needs a fit that converged; this one ended in {fit.status}.")
     check_level(level)
-    position, problem = fit._position(series), fit._design.problem
+    position, problem = series_position(fit.data, series), solved(fit).problem
+    likelihood, absent = problem.likelihood, problem.absent[position]
     centre = fit.predict(ts, series=position)
-    rng, noise = np.random.default_rng(check_seed(seed)), unbiased_noise(fit)
+    rng, noise = np.random.default_rng(check_seed(seed)), solved(fit).unbiased_noise
 
     def simulate(estimates: np.ndarray) -> Any:
         rows = problem.unknowns.rows(estimates)[:, position]
-        return predict_rows(problem, fit.settings, fit.data[position], rows, centre.ts)
+        return trajectories(likelihood.dynamics, problem.series[position], rows, centre.ts)
 
     if source is fit:
         draws, failed = _linear_draws(fit, centre, simulate, rng), 0.0
@@ -92,12 +93,13 @@ def bands(
         runs = simulate(samples[list(fit.names)].to_numpy())
         draws, failed = np.asarray(runs.xs), float(1 - np.mean(runs.ok))
         noise = _sampled_noise(fit, samples, noise)
-    new = problem.likelihood.draw(rng, np.nan_to_num(draws), np.nan_to_num(noise, nan=1.0), 1.0)
-    new = np.where(np.isnan(draws) | fit._design.absent[position], draws, new)
+    states, noise = np.nan_to_num(draws)[..., None], np.nan_to_num(noise, nan=1.0)
+    new = likelihood.observation.draw(rng, states, noise, 1.0)[..., 0]
+    new = np.where(np.isnan(draws) | absent, draws, new)
 
-    seen = (problem.observations.weights[:, :, position] > 0).any(axis=0)
-    known = seen | (not fit.undetermined.any()) | fit._design.absent[position]
-    measured = np.isfinite(fit.noise) | (not problem.likelihood.has_noise)
+    seen = likelihood.data.used[:, :, position].any(axis=0)
+    known = seen | (not fit.undetermined.any()) | absent
+    measured = np.isfinite(fit.noise) | (not likelihood.observation.errors.has_noise)
     quantile, tails = np.nanquantile if failed else np.quantile, [0.5 - level / 2, 0.5 + level / 2]
     low, high = np.where(known, quantile(draws, tails, axis=0), np.nan)
     new_low, new_high = np.where(known & measured, quantile(new, tails, axis=0), np.nan)
@@ -114,11 +116,7 @@ def _linear_draws(fit: Fit, centre: Any, simulate: Any, rng: np.random.Generator
     free = np.where(fit.at_bound | (errors == 0), 0, 1 / np.where(errors > 0, errors, 1))
     variances, axes = np.linalg.eigh(fit.covariance * np.outer(free, free))
     moves = (errors[:, None] * axes * np.sqrt(np.maximum(variances, 0))).T
-    room = np.where(
-        fit._design.layout.constraints[fit._design.problem.unknowns.places()[1]] == "real",
-        np.inf,
-        fit.estimates,
-    )
+    room = np.where(solved(fit).problem.signed, np.inf, fit.estimates)
     probes = np.minimum(_PROBE, 0.01 / np.maximum((np.abs(moves) / room).max(axis=1), 1e-300))[
         :, None
     ]
@@ -133,8 +131,8 @@ def _linear_draws(fit: Fit, centre: Any, simulate: Any, rng: np.random.Generator
     up, down = np.split(np.where(logarithmic, runs.log_xs, runs.xs), 2)
     spread = np.linalg.norm((up - down) / (2 * probes[..., None]), axis=0)
     chances = (rng.permutation(_DRAWS) + 0.5) / _DRAWS
-    freedom = fit.observations - fit.rank if np.isfinite(fit.noise).any() else np.inf
-    offsets = scipy.special.stdtrit(max(freedom, 1), chances)[:, None, None] * spread
+    freedom = solved(fit).freedom if solved(fit).has_noise else np.inf
+    offsets = scipy.special.stdtrit(freedom, chances)[:, None, None] * spread
     return np.where(
         logarithmic,
         xs * np.exp(np.minimum(offsets, 600)),

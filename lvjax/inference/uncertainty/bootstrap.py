@@ -17,10 +17,9 @@ from lvjax.errors import (
     unknown_name,
     whole_number,
 )
-from lvjax.inference.levenberg import descend
-from lvjax.inference.problem import Variation
-from lvjax.inference.refitting import require_optimum, unbiased_noise
-from lvjax.inference.result import Fit
+from lvjax.inference.likelihood.interface import Variation
+from lvjax.inference.optimise.levenberg import descend
+from lvjax.inference.result import Fit, require_optimum, solved
 from lvjax.integrate.options import check_result_size
 from lvjax.progress import Progress, reporting
 
@@ -118,16 +117,15 @@ def bootstrap(
         method: "parametric" draws from the fitted error model. "residual" draws from the fit's
             own residuals, for normal or lognormal errors with no censored values.
     """
-    require_optimum(fit, "bootstrap")
+    optimum = require_optimum(fit, "bootstrap")
     if method not in ("parametric", "residual"):
         raise unknown_name("method", method, ["parametric", "residual"])
     count = whole_number(replicates, "replicates", 2, 1_000_000)
-    problem = fit._design.problem
-    observations = problem.observations
+    problem, observations = optimum.problem, optimum.problem.likelihood.data
     check_result_size(count, len(observations.values), observations.values[0].size)
     drawn = _resample(fit, count, method, np.random.default_rng(check_seed(seed)))
 
-    used, values, censored = observations.weights > 0, drawn, None
+    used, values, censored = observations.used, drawn, None
     if observations.censored is not None:
         limits = np.array(
             [[fit.settings.detection_limit.get(name, 0.0)] for name in fit.model.species]
@@ -137,13 +135,13 @@ def bootstrap(
     variation = Variation(values=np.where(used, values, 1), censored=censored)
 
     size, parts = min(count, _CHUNK), []
-    theta = np.tile(fit._theta, (size, 1))
+    theta = np.tile(optimum.theta, (size, 1))
     with reporting(progress) as report:
         for first in range(0, count, size):
             # The last chunk wraps round, so that it has the shape that is already compiled.
             picked = np.arange(first, first + size) % count
             chunk = jax.tree.map(lambda leaf, picked=picked: leaf[picked], variation)
-            found = descend(problem, theta, chunk, np.array(200), np.array(1e-7))
+            found = descend(problem.objective, theta, chunk, np.array(200), np.array(1e-7))
             parts.append(
                 jax.device_get((found.theta, found.quadratic.details.rss, found.converged))
             )
@@ -154,30 +152,32 @@ def bootstrap(
             "The bootstrap refits did not converge: the data say too little about this model. "
             "Fix or bound some parameters."
         )
-    absent = np.where(fit._design.absent.T, 0.0, np.nan)
+    absent = np.where(problem.absent.T, 0.0, np.nan)
     return Bootstrap(
         fit, method, problem.unknowns.values(thetas), rss, converged, np.where(used, drawn, absent)
     )
 
 
-def _resample(fit: Fit, count: int, method: str, rng: np.random.Generator) -> np.ndarray:
-    problem = fit._design.problem
-    observations, likelihood = problem.observations, problem.likelihood
-    used = observations.weights > 0
-    weights, fitted = np.where(used, observations.weights, 1), np.ones(used.shape)
-    for position, series in enumerate(fit.data):
-        fitted[: len(series), :, position] = fit.predict(series=position).xs
-    fitted = np.where(used, fitted, 1)
-    noise = np.nan_to_num(unbiased_noise(fit), nan=1.0)[:, None]
+def _resample(
+    fit: Fit, count: int, method: str, rng: np.random.Generator
+) -> Float[np.ndarray, "replicates time species series"]:
+    """New values for each replicate: its own true states, measured with new errors."""
+    optimum = solved(fit)
+    likelihood, series = optimum.problem.likelihood, optimum.problem.series
+    observation, data, used = likelihood.observation, likelihood.data, likelihood.data.used
+    states = np.where(used, likelihood.simulate(optimum.rows, series, count, rng), 1)
+    noise, weights = np.nan_to_num(optimum.unbiased_noise, nan=1.0), np.where(used, data.weights, 1)
     if method == "parametric":
-        return likelihood.draw(rng, np.broadcast_to(fitted, (count, *used.shape)), noise, weights)
+        return observation.draw(rng, states, noise, weights)
 
-    if fit.settings.error not in ("normal", "lognormal") or observations.censored is not None:
+    if fit.settings.error not in ("normal", "lognormal") or data.censored is not None:
         raise InputError(
             "The residual bootstrap needs normal or lognormal errors and no censored zeros."
         )
-    scale, restore = (np.log, np.exp) if likelihood.logarithmic else (np.asarray, np.asarray)
-    spread = noise / np.sqrt(weights)
-    residuals = ((scale(observations.values) - scale(fitted)) / spread)[used]
+    predictors = likelihood.fitted(optimum.rows, series).predictors
+    residuals = likelihood.standardise(predictors, noise, data)[used]
     standard = (residuals - residuals.mean()) / residuals.std()
-    return restore(scale(fitted) + spread * rng.choice(standard, (count, *used.shape)))
+    errors = noise[:, None] / np.sqrt(weights) * rng.choice(standard, states.shape)
+    with np.errstate(all="ignore"):
+        drawn = observation.predictors(states, np.log(states)) + errors
+    return np.exp(drawn) if observation.errors.logarithmic else np.asarray(drawn)

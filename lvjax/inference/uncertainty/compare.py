@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lvjax.errors import InputError
-from lvjax.inference.observations import observed
-from lvjax.inference.refitting import require_optimum
-from lvjax.inference.result import Fit
+from lvjax.inference.observation.values import observed
+from lvjax.inference.result import Fit, require_optimum, solved
 from lvjax.models import structure_of
 
 if TYPE_CHECKING:
@@ -38,14 +37,17 @@ def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> "pd.DataFrame":
             _values(fit), _values(listed[0])
         ):
             raise InputError(f"{name} and {names[0]} were not fitted to the same values.")
-        if _measure(fit) != _measure(listed[0]):
+        if _scale(fit) != _scale(listed[0]):
             raise InputError(
                 f"{name} and {names[0]} treat counts or zeros differently, so their likelihoods "
                 "are not on one scale."
             )
 
     columns = ["error", "parameters", "log_likelihood", "aicc", "bic"]
-    rows = [(f.settings.error, f._size, f.log_likelihood, f.aicc, f.bic) for f in listed]
+    rows = [
+        (f.settings.error, solved(f).parameter_count, f.log_likelihood, f.aicc, f.bic)
+        for f in listed
+    ]
     table = pd.DataFrame(rows, pd.Index(names, name="model"), columns).sort_values("aicc")
     table["delta_aicc"] = table["aicc"] - table["aicc"].min()
     table["delta_bic"] = table["bic"] - table["bic"].min()
@@ -61,5 +63,7 @@ def _values(fit: Fit) -> np.ndarray:
     return pairs[np.lexsort(pairs.T)]
 
 
-def _measure(fit: Fit) -> tuple:
-    return fit._design.problem.likelihood.counts, sorted(fit.settings.detection_limit.values())
+def _scale(fit: Fit) -> tuple:
+    """What must agree for two likelihoods to be on one scale."""
+    counts = solved(fit).problem.likelihood.observation.errors.counts
+    return counts, sorted(fit.settings.detection_limit.values())

@@ -7,12 +7,9 @@ import numpy as np
 
 from lvjax.display import format_table
 from lvjax.errors import ComputationError, InputError, whole_number
-from lvjax.inference.design import series_names
-from lvjax.inference.predict import predict_rows
-from lvjax.inference.problem import log_likelihoods
-from lvjax.inference.refitting import require_optimum
-from lvjax.inference.result import Fit
-from lvjax.inference.search import Search
+from lvjax.inference.optimise.multistart import Multistart
+from lvjax.inference.problem.data import series_names
+from lvjax.inference.result import Fit, require_optimum, solved
 from lvjax.integrate.options import check_scalar
 from lvjax.models.arrays import as_float_array
 from lvjax.models.parameters import START
@@ -74,7 +71,7 @@ def holdout(
     Args:
         after: Hold out every later time: a forecast.
         times: Hold out these times.
-        folds: Cut each series into this many stretches, and hold out each in turn.
+        folds: Cut each series into this many blocks of time, and hold out each in turn.
     """
     import pandas as pd
 
@@ -92,7 +89,7 @@ def _masks(fit: Fit, after: float | None, times: Any, folds: int | None) -> list
     """For each refit, the values that it must not see."""
     if sum(choice is not None for choice in (after, times, folds)) != 1:
         raise InputError("holdout needs exactly one of after, times and folds.")
-    observations = fit._design.problem.observations
+    observations = solved(fit).problem.likelihood.data
     ts = np.full(observations.elapsed.shape, np.nan)
     for position, series in enumerate(fit.data):
         ts[: len(series), position] = series.ts
@@ -105,11 +102,11 @@ def _masks(fit: Fit, after: float | None, times: Any, folds: int | None) -> list
             raise InputError(f"The data have no time {missing[0]:g} to hold out.")
         rows = [np.isin(ts, times)]
     else:
-        count = whole_number(folds, "folds", 2, int(observations.rows.max()))
+        count = whole_number(folds, "folds", 2, int(observations.lengths.max()))
         # Replicates share a rank, and so a fold.
         ranks = (ts[None] < ts[:, None]).sum(axis=1)
-        rows = [ranks * count // observations.rows == fold for fold in range(count)]
-    used = observations.weights > 0
+        rows = [ranks * count // observations.lengths == fold for fold in range(count)]
+    used = observations.used
     masks = [used & row[:, None] for row in rows if (used & row[:, None]).any()]
     if not masks:
         raise InputError("No observation falls in the times to hold out.")
@@ -119,60 +116,35 @@ def _masks(fit: Fit, after: float | None, times: Any, folds: int | None) -> list
 
 
 def _predict(fit: Fit, mask: np.ndarray) -> "pd.DataFrame":
+    """Refit without the values in `mask`, and give a row for the prediction of each."""
     import pandas as pd
 
-    design = fit._design
-    problem, observations = design.problem, design.problem.observations
-    training = dataclasses.replace(
-        observations, weights=observations.weights * ~mask, trust=observations.trust * ~mask
-    )
-    design = dataclasses.replace(
-        design, problem=dataclasses.replace(problem, observations=training)
-    )
-    guess = fit._rows[0].copy()
-    guess[design.layout.columns[START]] = np.nan
-    search = Search(starts=32, rounds=1, iterations=500, seed=0, optimizer=None, progress=silent)
-    best = search.run(design, guess).best
+    problem, guess = solved(fit).problem, solved(fit).rows[0].copy()
+    data, observation = problem.likelihood.data, problem.likelihood.observation
+    training = data._replace(weights=data.weights * ~mask, trust=data.trust * ~mask)
+    likelihood = dataclasses.replace(problem.likelihood, data=training)
+    guess[problem.layout.columns[START]] = np.nan
+    best = Multistart().run(dataclasses.replace(problem, likelihood=likelihood), guess, silent)
     if not best.converged:
         raise ComputationError(
             "The refit without the held-out times did not converge: hold out fewer."
         )
+    fitted = likelihood.fitted(problem.unknowns.rows(best.estimates), problem.series)
+    if (run := fitted.failure) is not None:
+        raise ComputationError(
+            f"The refitted model ends in {run.status} at t = {run.t_stop:g}, in the held-out times."
+        )
 
-    rows = problem.unknowns.rows(problem.unknowns.values(best.theta))
-    likelihood, xs = problem.likelihood, np.ones(mask.shape)
-    eta = np.zeros(mask.shape)
-    for position, series in enumerate(fit.data):
-        run = predict_rows(problem, fit.settings, series, rows[position : position + 1], series.ts)[
-            0
-        ]
-        if not run.ok:
-            raise ComputationError(
-                f"The refitted model ends in {run.status} at t = {run.t_stop:g}, in the held-out "
-                "times."
-            )
-        xs[: len(series), :, position] = run.xs
-        eta[: len(series), :, position] = run.log_xs if likelihood.logarithmic else run.xs
-
-    values, kept = observations.values, training.weights > 0
-    censored = (
-        np.zeros(mask.shape, bool) if observations.censored is None else observations.censored
-    )
-    noise = best.quadratic.details.noise @ observations.groups
-    density = log_likelihoods(
-        likelihood, eta, noise, values, observations.censored, observations.weights * mask
-    )
-    with np.errstate(all="ignore"):
-        on_logs = likelihood.logarithmic and not likelihood.counts
-        mean = (kept * (np.log(values) if on_logs else values)).sum(axis=0) / kept.sum(axis=0)
-        mean = np.log(mean) if likelihood.counts else mean
-    row, species, series_index = np.nonzero(mask)
+    held_out = data._replace(weights=data.weights * mask)
+    noise = best.evaluation.noise @ observation.groups
     columns = {
-        "observed": np.where(censored, 0, values),
-        "predicted": xs,
-        "error": np.where(censored, np.nan, likelihood.residual(values, eta)),
-        "baseline_error": np.where(censored, np.nan, likelihood.residual(values, mean)),
-        "log_density": np.asarray(density),
+        "observed": data.values if data.censored is None else data.values * ~data.censored,
+        "predicted": fitted.expected,
+        "error": observation.residuals(fitted.eta, held_out),
+        "baseline_error": observation.residuals(observation.mean_predictor(training), held_out),
+        "log_density": np.asarray(likelihood.log_densities(fitted.predictors, noise, held_out)),
     }
+    row, species, series_index = np.nonzero(mask)
     labels = {
         "series": np.array(series_names(fit.data))[series_index],
         "time": [fit.data[s].ts[r] for s, r in zip(series_index.tolist(), row, strict=True)],

@@ -11,13 +11,11 @@ from jaxtyping import Float
 from scipy.interpolate import PchipInterpolator
 
 from lvjax.display import format_table
-from lvjax.inference.levenberg import descend
-from lvjax.inference.problem import Variation
-from lvjax.inference.refitting import require_optimum
-from lvjax.inference.result import Fit
-from lvjax.inference.search import SAME_LOSS
-from lvjax.inference.selection import select
-from lvjax.inference.unknowns import value_limits
+from lvjax.inference.likelihood.interface import Variation
+from lvjax.inference.optimise.levenberg import descend
+from lvjax.inference.optimise.multistart import SAME_LOSS
+from lvjax.inference.problem.selection import select
+from lvjax.inference.result import Fit, require_optimum, solved
 from lvjax.progress import Progress, reporting
 
 if TYPE_CHECKING:
@@ -30,7 +28,7 @@ _STRIDE = 0.35
 _FARTHEST = 10.0
 
 
-class Curve(NamedTuple):
+class ProfileCurve(NamedTuple):
     """One profile. The deviance is twice the log-likelihood lost.
 
     Attributes:
@@ -49,7 +47,7 @@ class Profile:
     """Profiles by name, and the deviance `threshold` that bounds the intervals at `level`."""
 
     fit: Fit
-    curves: dict[str, Curve]
+    curves: dict[str, ProfileCurve]
     level: float
     threshold: float
     warnings: tuple[str, ...]
@@ -91,20 +89,16 @@ def profile(
         parameters: Parameters or entries ("k", "A[hare,lynx]", "x0@left"); by default all.
         level: The confidence level of the intervals.
     """
-    require_optimum(fit, "profile")
+    optimum = require_optimum(fit, "profile")
     chosen = select(parameters, fit.names, fit.model)
-    threshold = fit._quantile(level) ** 2
-    if np.isfinite(fit.noise).any():
+    threshold = optimum.half_width(level) ** 2
+    if optimum.has_noise:
         # The F test's threshold, which is exact for a linear model of unknown variance.
-        threshold = fit.observations * math.log1p(threshold / max(fit.observations - fit.rank, 1))
+        threshold = fit.observations * math.log1p(threshold / optimum.freedom)
     with reporting(progress) as report:
         paths, failed = _trace(fit, chosen, math.sqrt(threshold) + 0.6, report)
 
-    design = fit._design
-    limits = np.array(value_limits(design.layout, fit.settings))[
-        :, design.problem.unknowns.places()[1]
-    ]
-    curves, warnings = {}, []
+    limits, curves, warnings = optimum.problem.limits, {}, []
     for number, position in enumerate(chosen):
         name, ends = fit.names[position], []
         for side, word in enumerate(["below", "above"]):
@@ -126,7 +120,7 @@ def profile(
             warnings.append(
                 f"{name} = {best:.6g} fits better than the estimate: refit with more starts."
             )
-        curves[name] = Curve(values, deviance, *ends)
+        curves[name] = ProfileCurve(values, deviance, *ends)
     return Profile(fit, curves, level, threshold, tuple(warnings))
 
 
@@ -134,11 +128,11 @@ def _trace(
     fit: Fit, chosen: Sequence[int], goal: float, progress: Progress
 ) -> tuple[list[list[tuple[float, float]]], np.ndarray]:
     """The (value, deviance) points down and up from each estimate, and which sides failed."""
-    problem, optimum = fit._design.problem, fit._theta
-    unknowns = problem.unknowns
+    objective, optimum = solved(fit).problem.objective, solved(fit).theta
+    unknowns = objective.unknowns
     moved, sign = np.repeat(chosen, 2), np.tile([-1, 1], len(chosen))
     sides, held = np.arange(len(moved)), np.eye(len(optimum), dtype=bool)[moved]
-    errors = fit._errors / unknowns.slopes(optimum)
+    errors = solved(fit).errors / unknowns.slopes(optimum)
     step = np.clip(_STRIDE * errors[moved], 1e-9, 0.5)
     theta, trend = np.tile(optimum, (len(moved), 1)), held * sign[:, None].astype(float)
     roots, retries = np.zeros(len(moved)), np.zeros(len(moved), int)
@@ -156,7 +150,7 @@ def _trace(
         trial = np.clip(theta + step[:, None] * trend, unknowns.lower, unknowns.upper)
         variation = Variation(window=active.astype(float))
         found = jax.device_get(
-            descend(problem, trial, variation, np.array(100), np.array(1e-7), held)
+            descend(objective, trial, variation, np.array(100), np.array(1e-7), held)
         )
         deviance = 2 * (found.quadratic.loss + fit.log_likelihood)
         reached = np.sqrt(np.maximum(deviance, 0))

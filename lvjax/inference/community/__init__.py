@@ -1,1 +1,0 @@
-"""Fitting a `GLV` of many species: penalised regression, then refinement of trajectories."""

@@ -1,0 +1,1 @@
+"""How probable the data are, given a model's parameters."""

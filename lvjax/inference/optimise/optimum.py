@@ -1,0 +1,65 @@
+"""What every optimiser takes and gives."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from jaxtyping import Float
+
+from lvjax.inference.optimise.regression.start import RegressionStart
+from lvjax.inference.problem.objective import Evaluation, Objective
+from lvjax.inference.problem.problem import Problem
+from lvjax.integrate.options import Mode
+from lvjax.progress import Progress
+
+NO_CONVERGENCE = "no convergence"
+
+
+class Termination(NamedTuple):
+    """Why an optimiser stopped, in the words of `Fit.status`, its notes and its warnings.
+
+    Attributes:
+        failed: Whether the point is of no use, so that `fit` raises unless told not to.
+    """
+
+    status: str
+    failed: bool = False
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+class Optimum(NamedTuple):
+    """The best point that an optimiser found.
+
+    Attributes:
+        objective: What was minimised, and `theta` the point in its coordinates.
+        estimates: The unknowns in their own units.
+        evaluation: The likelihood there, without the axis of candidates.
+        curvature: That of the objective there, if the optimiser computed it on its way.
+        starts: The number of starts tried, and `agreeing`, those that reached this point.
+        regression: What chose the penalty and the start, in a penalised fit.
+    """
+
+    objective: Objective
+    theta: Float[np.ndarray, " unknowns"]
+    estimates: Float[np.ndarray, " unknowns"]
+    evaluation: Evaluation
+    curvature: Float[np.ndarray, "unknowns unknowns"] | None
+    converged: bool
+    termination: Termination
+    iterations: int
+    starts: int
+    agreeing: int
+    regression: RegressionStart | None = None
+
+
+class Optimiser(Protocol):
+    """A way to solve a `Problem`."""
+
+    @property
+    def mode(self) -> Mode:
+        """How it differentiates the solver."""
+
+    def run(
+        self, problem: Problem, guess: Float[np.ndarray, " columns"] | None, progress: Progress
+    ) -> Optimum:
+        """Search from scratch, or around the row `guess`, which is NaN where nothing is guessed."""

@@ -1,0 +1,1 @@
+"""Penalised linear regression of a community's log differences, which starts a penalised fit."""

@@ -1,0 +1,1 @@
+"""From the arguments of `fit` to a function of the unknowns that is to be minimised."""

@@ -1,0 +1,236 @@
+"""Checks of `fit`'s arguments, which turn them into a model, its series and `Settings`."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
+
+import diffrax
+import equinox as eqx
+import numpy as np
+
+from lvjax.data.series import Series
+from lvjax.errors import InputError
+from lvjax.inference.observation.errors import make_error_model
+from lvjax.inference.observation.values import absent_species, check_values, detection_limits
+from lvjax.inference.options import SearchOptions, Settings, ValueKind, check_choices, declarations
+from lvjax.inference.problem.data import (
+    Assignment,
+    align,
+    column_names,
+    series_names,
+    species_names,
+)
+from lvjax.models import (
+    GLV,
+    Model,
+    known_parameters,
+    placeholder_member,
+    require_single,
+    structure_of,
+)
+from lvjax.models.driven import DrivenGLV
+from lvjax.models.layout import Layout
+from lvjax.models.parameters import START, Address, parse_address
+
+MAX_UNKNOWNS = 2000
+
+_Group = TypeVar("_Group", Settings, SearchOptions)
+
+
+def template_of(model: Any, data: Sequence[Series], species: Any) -> Model:
+    """The model itself, or a member of the family with as many species as the data suggest."""
+    inputs = len(data[0].inputs)
+    if isinstance(model, type) and issubclass(model, Model):
+        listed = isinstance(species, Sequence) and not isinstance(species, str)
+        count = len(species) if listed else len(column_names(data))
+        if model is DrivenGLV and not inputs:
+            raise InputError("DrivenGLV needs data with inputs; without them, fit GLV.")
+        model = placeholder_member(GLV if model is DrivenGLV else model, count)
+    if not isinstance(model, Model):
+        raise InputError(f"fit needs a family such as lvjax.Classic, or a model; got {model!r}.")
+    require_single(model, "fit")
+    if structure_of(model).noisy:
+        raise InputError(
+            "fit compares the data with one trajectory, so it takes errors of observation but not "
+            "noise in the dynamics. Fit the model without its Noise."
+        )
+    if type(model) is GLV and inputs:
+        effects = np.zeros((len(model.species), inputs))
+        return DrivenGLV(r=model.r, A=model.A, B=effects, u=np.zeros(inputs), species=model.species)
+    return model
+
+
+def read_options(
+    keywords: Mapping[str, Any], model: Model, guessed: bool, data: Sequence[Series]
+) -> tuple[Settings, SearchOptions]:
+    """The declared options among `fit`'s keywords.
+
+    The penalty is still as it was given, for `with_penalty`; so are the detection limits and the
+    addresses, which depend on the names of the species, for `assign_columns`.
+    """
+    error, df = keywords["error"], keywords["df"]
+    if df is not None and not (
+        error == "student-t" and isinstance(df, int | float) and 0 < df < 1e6
+    ):
+        raise InputError(f"df must be a positive number, and needs student-t errors; got {df!r}.")
+    settings, search = _from_keywords(Settings, keywords), _from_keywords(SearchOptions, keywords)
+    if settings.noise == "species" and error == "poisson":
+        raise InputError("Poisson errors have no noise level; negative-binomial errors do.")
+    fixed = _known_values(model, search.free, settings) | _fixed(settings.fixed, model, guessed)
+    inputs = _driven_parameters(model, data)
+    return dataclasses.replace(settings, fixed=fixed, inputs=inputs), search
+
+
+def assign_columns(
+    template: Model, given: Sequence[Series], order: Assignment, settings: Settings
+) -> tuple[Model, tuple[Series, ...], Settings, list[str]]:
+    """The model, data, settings and notes under one assignment of columns to species."""
+    names = species_names(template, order, given)
+    model = template if names == template.species else template.replace(species=names)
+    data = align(given, order, names)
+    for name, series in zip(series_names(data), data, strict=True):
+        if series.ts[0] == series.ts[-1]:
+            raise InputError(f"Series {name} has one time only; a fit needs at least two.")
+    errors = make_error_model(settings.error, settings.df)
+    check_values(data, errors, settings.error)
+    limits, notes = detection_limits(
+        data, absent_species(data, model.factored), errors, settings.detection_limit
+    )
+
+    def resolve(address: str) -> str:
+        return _canonical(address, template, names)
+
+    settings = dataclasses.replace(
+        settings,
+        detection_limit=limits,
+        fixed={resolve(address): value for address, value in settings.fixed.items()},
+        bounds={resolve(address): value for address, value in settings.bounds.items()},
+        per_series=tuple(map(resolve, settings.per_series)),
+        shared=tuple(map(resolve, settings.shared)),
+    )
+    return model, data, settings, notes
+
+
+def check_model_size(model: Model) -> int:
+    """The number of parameter entries, if a fit without a penalty can take so many."""
+    entries = sum(np.size(value) for value in model.parameters.values())
+    if entries > MAX_UNKNOWNS:
+        raise InputError(
+            f"The model has {entries:,} parameters; fit takes at most {MAX_UNKNOWNS:,}."
+        )
+    return entries
+
+
+def as_names(names: Any) -> tuple[str, ...]:
+    """One name or several, or None for none, as a tuple."""
+    return () if names is None else (names,) if isinstance(names, str) else tuple(names)
+
+
+def _from_keywords(group: type[_Group], keywords: Mapping[str, Any]) -> _Group:
+    values = {}
+    for name, option in declarations(group).items():
+        if option.from_data:
+            continue
+        value = keywords[name]
+        match option.kind:
+            case ValueKind.NUMBER:
+                value = option.default if value is None else float(value)
+            case ValueKind.NAMES:
+                value = as_names(value)
+            case ValueKind.SOLVER:
+                value = _solver_name(value)
+            case ValueKind.BOUNDS:
+                value = _bounds(value)
+        values[name] = value
+    check_choices(options := group(**values))
+    return options
+
+
+def _bounds(bounds: Any) -> dict[str, Any]:
+    if not isinstance(bounds, Mapping | None):
+        raise InputError('bounds must map names to limits, as in bounds={"k": (10, 100)}.')
+    return dict(bounds or {})
+
+
+def _driven_parameters(model: Model, data: Sequence[Series]) -> dict[str, str]:
+    """For each input column, the parameter that it sets."""
+    names = list(data[0].inputs)
+    if any(set(series.inputs) != set(names) for series in data):
+        raise InputError("Every series must have the same inputs.")
+    if isinstance(model, DrivenGLV) and names:
+        if len(names) != len(model.u):
+            raise InputError(
+                f"The model has {len(model.u)} inputs, but the data have {len(names)}."
+            )
+        return {name: f"u[{position}]" for position, name in enumerate(names)}
+    scalars = [name for name, shape in model.parameter_shapes.items() if not shape]
+    for name in names:
+        if name not in scalars:
+            raise InputError(
+                f"The input {name!r} drives nothing: {structure_of(model).family} has no "
+                "parameter of that name. Use it as a parameter in Equations, fit GLV, or leave it "
+                "out."
+            )
+    return {name: name for name in names}
+
+
+def _canonical(address: str, model: Model, names: Sequence[str]) -> str:
+    """`address` with numbers for indices. A species may go by its column's name or the model's."""
+    shapes = model.parameter_shapes | {START: (len(names),)}
+    try:
+        found: Address = parse_address(address, shapes, names)
+    except InputError as error:
+        try:
+            found = parse_address(address, shapes, model.species)
+        except InputError:
+            raise error from None
+    return str(found)
+
+
+def _fixed(fixed: Any, model: Model, guessed: bool) -> dict[str, Any]:
+    """`fixed` as a mapping to plain numbers; bare names take the model's values."""
+    if isinstance(fixed, Mapping):
+        return {address: np.asarray(value).tolist() for address, value in fixed.items()}
+    addresses = as_names(fixed)
+    if addresses and (not guessed or any(str(a).startswith(START) for a in addresses)):
+        raise InputError(
+            'fixed needs values here, as in fixed={"e": 1}: there is no model value to keep.'
+        )
+    return {address: np.asarray(model.get(address)).tolist() for address in addresses}
+
+
+def _known_values(model: Model, free: Sequence[str], settings: Settings) -> dict[str, Any]:
+    """The values that are held by default, less those that the user wants estimated."""
+    layout, known = Layout(model), known_parameters(model)
+    released = np.zeros(layout.size, bool)
+    for address in free:
+        if parse_address(address, layout.shapes, model.species).name not in known:
+            raise InputError(
+                f"{address} is estimated anyway. free releases what is otherwise taken as known: "
+                f"{', '.join(known) or 'nothing in this model'}."
+            )
+        released[layout.locate(address)] = True
+    for address in (*settings.per_series, *settings.bounds):
+        if any(str(address).startswith(name) for name in known):
+            released[layout.locate(address)] = True
+    held: dict[str, Any] = {}
+    for name in known:
+        value, kept = np.asarray(model.parameters[name]), ~released[layout.columns[name]]
+        entries = [()] if kept.all() else map(tuple, np.argwhere(kept).tolist())
+        held |= {str(Address(name, entry)): value[entry].tolist() for entry in entries}
+    return held
+
+
+def _solver_name(solver: diffrax.AbstractSolver | str | None) -> str | None:
+    """A saved fit names its solver, so the solver must be one of diffrax's at its defaults."""
+    if solver is None or isinstance(solver, str):
+        return solver
+    name = type(solver).__name__
+    if getattr(diffrax, name, None) is not type(solver) or not (
+        isinstance(solver, diffrax.AbstractRungeKutta) and eqx.tree_equal(solver, type(solver)())
+    ):
+        raise InputError(
+            f"fit takes one of diffrax's Runge-Kutta solvers at its defaults, such as "
+            f"diffrax.Kvaerno5(); got {name}."
+        )
+    return name
