@@ -44,7 +44,7 @@ from .inference.uncertainty.profile import profile as profile
 from .integrate.ensemble import ensemble as ensemble
 from .integrate.simulate import simulate as simulate
 from .integrate.solution import Solution as Solution
-from .integrate.taylor_solver import Taylor as Taylor
+from .integrate.taylor import Taylor as Taylor
 from .models.driven import DrivenGLV as DrivenGLV
 from .models.model import Model as Model
 from .models.parameters import parameter as parameter

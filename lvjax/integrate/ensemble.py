@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, UInt32
 
 from lvjax.errors import InputError, whole_number
-from lvjax.integrate.block import integrate_queue
 from lvjax.integrate.devices import block_lanes, map_blocks, on_cpu
 from lvjax.integrate.options import (
     MAX_SAVED_VALUES,
@@ -28,7 +27,7 @@ from lvjax.integrate.provisions import followers_given, member_keys, provide, wi
 from lvjax.integrate.runs import Results, elapsed_times, integrate
 from lvjax.integrate.solution import Solution, raise_if_failed
 from lvjax.integrate.system import System
-from lvjax.integrate.taylor_solver import Taylor
+from lvjax.integrate.taylor import Taylor
 from lvjax.integrate.terms import check_solver_size
 from lvjax.models import Model, member_counts, require_model, structure_of, with_parameters
 from lvjax.models.arrays import as_float_array, concrete
@@ -85,9 +84,8 @@ def ensemble(
     options = provide(
         options, model, times, start_time, history=history, history_steps=history_steps, key=key
     )
-    if (given := concrete(starts)) is not None and given[
-        ..., structure_of(model).free_count :
-    ].any():
+    given = concrete(starts)
+    if given is not None and given[..., structure_of(model).free_count :].any():
         raise followers_given(model)
 
     counts = member_counts(model) | ({START: len(starts)} if starts.ndim == 2 else {})
@@ -207,20 +205,13 @@ def _run_members(
 
 def _lanes(model: Model, options: Options, probed: bool) -> int:
     """How many members are stepped together."""
-    lanes = block_lanes(len(model.species), differentiated=probed)
-    if (
-        structure_of(model).complications
-        and on_cpu()
-        and not isinstance(options.solver, diffrax.AbstractERK)
-    ):
+    has, lanes = structure_of(model), block_lanes(len(model.species), differentiated=probed)
+    if has.complications and on_cpu() and not isinstance(options.solver, diffrax.AbstractERK):
         return 8  # jaxlib can deadlock on two large batches of LAPACK calls at once.
-    if structure_of(model).delayed:
+    if has.delayed:
         # A reverse pass keeps many copies of each member's past.
         room = (_PAST_RECORDS if on_cpu() else 64 * _PAST_RECORDS) // (16 if probed else 1)
-        return min(
-            lanes,
-            max(1, room // (options.history_steps * len(structure_of(model).delayed_species))),
-        )
+        return min(lanes, max(1, room // (options.history_steps * len(has.delayed_species))))
     return lanes
 
 
@@ -241,9 +232,6 @@ def _run_block(
     starts = jnp.where(valid, x0.T, jnp.nan)
     system = System.start(with_parameters(model, members_last), starts, t0, probed=probed)
     elapsed = jnp.where(valid, elapsed, 0)
-    if len(x0) > lanes:
-        run = integrate_queue(system, elapsed, options, lanes)
-    else:
-        keyed = dataclasses.replace(options, key=None if keys is None else keys.T)
-        run = integrate(system, elapsed, keyed, dense=True)
+    keyed = dataclasses.replace(options, key=None if keys is None else keys.T)
+    run = integrate(system, elapsed, keyed, dense=True, lanes=lanes)
     return Results.of(system, run, ts)

@@ -29,18 +29,19 @@ class History(eqx.Module):
     @property
     def longest_step(self) -> Scalar:
         """The longest step that is sure to notice what repeats in it."""
-        steps = [part.longest_step for part in self.parts if isinstance(part, Coefficient)]
+        steps = [part.longest_step for part in self._coefficients]
         return jnp.array([jnp.inf, *(step for step in steps if step is not None)]).min()
 
     @property
     def next_break(self) -> Callable[[Scalar], Scalar] | None:
         """Gives the first jump or corner after a time. None if there are no declared ones."""
-        rough = [
-            part for part in self.parts if isinstance(part, Coefficient) and not part.is_smooth
-        ]
-        if not rough:
+        if all(part.is_smooth for part in self._coefficients):
             return None
-        return lambda t: earliest_break(rough, t)
+        return lambda t: earliest_break(self._coefficients, t)
+
+    @property
+    def _coefficients(self) -> list[Coefficient]:
+        return [part for part in self.parts if isinstance(part, Coefficient)]
 
 
 def as_history(given: Any, model: Model) -> History:
@@ -58,11 +59,9 @@ def as_history(given: Any, model: Model) -> History:
         return History((check_state(model, given, "history")[: len(names)],))
     else:
         if isinstance(given, Mapping):
-            for name in given.keys() - set(names):
-                raise unknown_name("species in history:", name, names)
+            entries = order_history(given, model)
             if missing := [name for name in names if name not in given]:
                 raise InputError(f"history gives no value for {', '.join(missing)}.")
-            entries = [given[name] for name in names]
         numbers = check_state(model, [0 if callable(e) else e for e in entries], "history")
         parts = [_frozen(e) if callable(e) else numbers[i] for i, e in enumerate(entries)]
     history = History(tuple(parts))
@@ -72,6 +71,17 @@ def as_history(given: Any, model: Model) -> History:
             f"shape {shape}."
         )
     return history
+
+
+def order_history(given: Mapping[str, Any], model: Model, place: str = "history") -> list[Any]:
+    """The values of a history by name, in the order of the species that have one of their own.
+
+    An unknown name raises, with `place` in the message. A missing one is the caller's to report.
+    """
+    names = model.species[: structure_of(model).free_count]
+    for name in given.keys() - set(names):
+        raise unknown_name(f"species in {place}:", name, names)
+    return [given[name] for name in names if name in given]
 
 
 def _frozen(function: Callable[[Any], Any]) -> Any:

@@ -14,7 +14,7 @@ from lvjax.errors import InputError, whole_number
 from lvjax.integrate.history import History, as_history
 from lvjax.integrate.options import Options
 from lvjax.integrate.status import Code, Status
-from lvjax.integrate.taylor_solver import Taylor
+from lvjax.integrate.taylor import Taylor
 from lvjax.models import Model, delays_of, start_from_history, structure_of
 from lvjax.models.arrays import concrete, is_traced
 from lvjax.models.parameters import check_values
@@ -49,26 +49,22 @@ def provide(
             "The Taylor solver needs per-capita rates that are linear in the abundances and "
             "constant in time. Leave solver out, or name one of diffrax's."
         )
-    noisy = structure_of(model).noisy
-    if noisy and (key is None or options.dt is None):
+    has = structure_of(model)
+    if has.noisy and (key is None or options.dt is None):
         raise InputError("A model with noise needs a key and a step size, as in key=0, dt=0.01.")
-    if noisy and not options.default_solver:
+    if has.noisy and not options.default_solver:
         raise InputError("A model with noise has its own scheme, so solver would be ignored.")
-    if key is not None and not noisy:
+    if key is not None and not has.noisy:
         raise InputError("This model has no noise, so key would be ignored. See lvjax.Scenario.")
-    if not structure_of(model).delayed and (history is not None or history_steps is not None):
+    if not has.delayed and (history is not None or history_steps is not None):
         raise InputError("This model has no delays, so it has no use for a history.")
-    if not structure_of(model).delayed and not noisy:
+    if not has.delayed and not has.noisy:
         return options
     past = None if history is None else _checked_history(history, model, t0)
     if history_steps is None:
-        steps = _expected_steps(model, ts, options) if structure_of(model).delayed else 2
+        steps = _expected_steps(model, ts, options) if has.delayed else 2
         # Every break of a history comes back through every delayed term.
-        steps += (
-            _USUAL_STEPS * len(structure_of(model).delayed_species)
-            if past and past.next_break
-            else 0
-        )
+        steps += _USUAL_STEPS * len(has.delayed_species) if past and past.next_break else 0
     else:
         steps = whole_number(history_steps, "history_steps", 4, MAX_HISTORY_STEPS)
     return dataclasses.replace(
@@ -160,7 +156,7 @@ def _longest_delay(model: Model) -> float | None:
 
 
 def _expected_steps(model: Model, ts: Array, options: Options) -> float:
-    """A generous guess of the steps within one delay. The solver lands on every saved time."""
+    """A generous guess of the steps within one delay. A step ends on every saved time."""
     times, delay = concrete(ts), _longest_delay(model)
     if times is None or delay is None:
         return usual_room(len(ts))

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from lvjax.integrate.block import BlockRun, integrate_block
+from lvjax.integrate.block import BlockRun, integrate_block, integrate_with
 from lvjax.integrate.options import Options
-from lvjax.integrate.piecewise.block import integrate_piecewise
+from lvjax.integrate.piecewise.stepper import PiecewiseStepper
 from lvjax.integrate.solution import Solution
 from lvjax.integrate.status import Code, Status
 from lvjax.integrate.system import System
@@ -30,7 +30,7 @@ class Results(NamedTuple):
 
     @classmethod
     def of(cls, system: System, run: BlockRun, ts: Array) -> "Results":
-        # Members first, as the loops store them, so that nothing is transposed.
+        # Members first, as the driver stores them, so that nothing is transposed.
         tables = jax.tree.map(
             lambda table: jnp.moveaxis(table, -1, 0), (run.ys, run.reached, run.scales)
         )
@@ -54,12 +54,13 @@ class Results(NamedTuple):
 
 
 def integrate(
-    system: System, elapsed: Array, options: Options, *, dense: bool = False, **steering: Any
+    system: System, elapsed: Float[Array, "time *members"], options: Options, **settings: Any
 ) -> BlockRun:
-    """Run a block by the quickest loop that its model allows. See `integrate_block`."""
+    """Run a block with the quickest stepper that its model allows. See `integrate_with`."""
     if structure_of(system.model).complications:
-        return integrate_piecewise(system, elapsed, options, **steering)
-    return integrate_block(system, elapsed, options, dense=dense, **steering)
+        stepper = PiecewiseStepper.of(system, elapsed[-1], options)
+        return integrate_with(stepper, elapsed, **settings)
+    return integrate_block(system, elapsed, options, **settings)
 
 
 def elapsed_times(ts: Array, t0: Array) -> tuple[Float[Array, " time"], Bool[Array, ""]]:

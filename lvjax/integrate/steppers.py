@@ -1,115 +1,188 @@
-"""One trial step for every member of a block, by the quickest method that applies."""
+"""What the driver in `block.py` asks of a stepper, and the steppers for smooth models."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from lvjax.fusion import stored
 from lvjax.integrate.devices import on_cpu
-from lvjax.integrate.interpolants import path_degree, path_weights
 from lvjax.integrate.options import Options
-from lvjax.integrate.system import System, next_step
-from lvjax.integrate.taylor import Expansion, power_series
-from lvjax.integrate.taylor_solver import Taylor
-from lvjax.integrate.terms import solver_with_tolerances, terms_for
+from lvjax.integrate.runge_kutta import change_within, diffrax_step, runge_kutta_step
+from lvjax.integrate.system import System, next_step, smallest_step
+from lvjax.integrate.taylor import Expansion, Taylor
+from lvjax.integrate.terms import terms_for
 
 Block = Float[Array, "state members"]
 Members = Float[Array, " members"]
+Flags = Bool[Array, " members"]
+Slots = Int[Array, " members"]
 
 _FEW_ROWS = 8
 # Derivatives and searches spend more of their time compiling, which grows with the degree.
 _LOW_DEGREE = 8
 
 
-class Trial(NamedTuple):
-    """The state after a step, its estimated error, and what the next step can reuse.
+class StepState(eqx.Module):
+    """What each member carries from one step to the next. A stepper may add fields.
 
-    `within` gives the state after part of the step, where the method has dense output.
+    Attributes:
+        s: The time since the start, and `y` the state then, in the system's coordinates.
+        memory: What a step inherits from the one before, such as its first stage.
+        dt: The step to try next; zero for a member that cannot go on.
+        slot: The number of the next time to save.
+        steps: The steps tried so far.
+    """
+
+    s: Members
+    y: Block
+    memory: Block | None
+    dt: Members
+    slot: Slots
+    steps: Slots
+
+    def replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+
+class TrialStep(NamedTuple):
+    """A step that the driver has yet to accept or reject.
+
+    Attributes:
+        error_ratio: The estimated error over the tolerance.
+        within: The state after a part of the step, where the method has dense output.
+        finish: Handles events. It takes the state after the driver's decision, whether the step
+            was accepted, whether it reached its target, and its size. It returns the state to go
+            on from, which may lie earlier in the step, and whether that is at the saved time.
     """
 
     y: Block
-    error: Block
-    memory: Block
+    error_ratio: Members
+    memory: Block | None = None
     within: Callable[[Members], Block] | None = None
+    finish: Callable[[Any, Flags, Flags, Members], tuple[StepState, Flags]] | None = None
 
 
-class Stepper:
-    """Steps by the solver's own method, one member at a time: slow, but any solver works."""
+class StepPlan(NamedTuple):
+    """The time not to pass, the longest step worth trying, and a function that tries a step."""
 
-    has_dense_output = False
+    target: Members
+    longest: Members
+    attempt: Callable[[Members], TrialStep]
 
-    def __init__(self, system: System, options: Options) -> None:
-        self.system, self.options = system, options
 
-    def memory(self, s: Members, y: Block) -> Block:
+class BlockRun(NamedTuple):
+    """The solver's states at the saved times, and how each member ended.
+
+    Where species can vanish or be brought in, `scales` replaces the system's at each time, and
+    `extinct` has the elapsed time since which each species is absent.
+    """
+
+    ys: Float[Array, "time state members"]
+    reached: Bool[Array, "time members"]
+    code: Int[Array, " members"]
+    stop: Members
+    steps: Int[Array, " members"]
+    scales: Float[Array, "time state members"] | None = None
+    extinct: Block | None = None
+
+
+class Stepper(eqx.Module):
+    """Tries one step for every member of a block. A smooth method defines only `attempt`."""
+
+    system: System
+    options: Options
+
+    has_dense_output: ClassVar[bool] = False
+
+    def start(self, span: Members) -> StepState:
+        """The state before the first step of runs that last for `span`."""
+        system = self.system
+        zero, none = jnp.zeros_like(system.w0[0]), jnp.zeros(system.valid.shape, jnp.int32)
+        dt = jnp.where(system.valid, jnp.maximum(self.first_step(span), smallest_step(zero)), 0)
+        return StepState(zero, system.y0, self.memory(zero, system.y0), dt, none, none)
+
+    def first_step(self, span: Members) -> Members:
+        rates = self.system.rates(jnp.zeros_like(self.system.w0[0]), self.system.y0)
+        return self.system.first_step(rates, span, self.options)
+
+    def memory(self, s: Members, y: Block) -> Block | None:
         """What a step from (s, y) would otherwise inherit from the one before."""
-        return y[:0]
+        return None
 
-    def plan(
-        self, s: Members, y: Block, memory: Block, dt: Members
-    ) -> tuple[Members, Callable[[Members], Trial]]:
-        """The longest step worth trying, at most `dt`, and a function that tries one."""
-        return dt, lambda h: self._attempt(s, y, memory, h)
+    def plan(self, now: Any, saved_time: Members) -> StepPlan:
+        """The next step from the state `now`. Its target is `saved_time` or an earlier break."""
+        return StepPlan(saved_time, now.dt, lambda h: self.attempt(now, h))
 
-    def next_step(self, s: Members, ratio: Members, step: Members) -> Members:
+    def attempt(self, now: StepState, h: Members) -> TrialStep:
+        raise NotImplementedError
+
+    def next_step(self, s: Members, error_ratio: Members, step: Members) -> Members:
+        """The step to try after one of size `step` from the time `s`."""
         order = self.options.solver.error_order(terms_for(self.options.solver))
-        return next_step(ratio, step, order, self.system.limited(self.options, s))
+        return next_step(error_ratio, step, order, self.system.limited(self.options, s))
 
-    def _attempt(self, s: Members, y: Block, memory: Block, h: Members) -> Trial:
-        solver, terms = solver_with_tolerances(self.options), terms_for(self.options.solver)
+    def jump(self, now: Any, change: Callable[[Block], Block]) -> StepState:
+        """Go on from the state `change(y)`."""
+        return now.replace(y=change(now.y))
 
-        def one(member: System, s: Array, h: Array, y: Array) -> tuple[Array, Array]:
-            state = solver.init(terms, s, s + h, y, member)
-            y1, error, _, _, result = solver.step(terms, s, s + h, y, member, state, False)
-            error = jnp.zeros_like(y) if error is None else error
-            return y1, jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)
+    def rows_to_save(self, now: Any) -> Block:
+        return now.y[: len(self.system.w0)]
+
+    def diagnose(self, end: Any) -> Int[Array, " members"]:
+        """The status code of members that ended with no step left to try."""
+        return self.system.diagnose(end.s, end.y, self.options)
+
+    def result(self, run: BlockRun, end: Any) -> BlockRun:
+        """The finished run, given one whose `ys` hold `rows_to_save`."""
+        return run
+
+
+class DiffraxStepper(Stepper):
+    """Steps by the solver's own code, one member at a time: slow, but any solver works."""
+
+    def attempt(self, now: StepState, h: Members) -> TrialStep:
+        system, s, y = self.system, now.s, now.y
+
+        def one(member: System, s: Array, y: Array, h: Array) -> tuple[Array, Array]:
+            return diffrax_step(member, s, y, h, self.options)[:2]
 
         if len(y) > _FEW_ROWS and on_cpu():
             # jaxlib can deadlock on two large batches of LAPACK calls at once.
             ys, errors = lax.map(
-                lambda i: one(self.system.members(i), s[i], h[i], y[:, i]), jnp.arange(len(s))
+                lambda i: one(system.members(i), s[i], y[:, i], h[i]), jnp.arange(len(s))
             )
-            return Trial(ys.T, errors.T, memory)
-        axes = self.system.member_axes(), 0, 0, -1
-        return Trial(*jax.vmap(one, axes, out_axes=-1)(self.system, s, h, y), memory)
+            y1, error = ys.T, errors.T
+        else:
+            y1, error = jax.vmap(one, (system.member_axes(), 0, -1, 0), -1)(system, s, y, h)
+        return TrialStep(y1, system.error_ratio(y, y1, error, self.options))
 
 
-class TableauStepper(Stepper):
-    """An explicit solver written out from its tableau, so that XLA fuses each stage into one loop.
+class RungeKuttaStepper(Stepper):
+    """An explicit method whose last stage is the next step's first, on the whole block at once."""
 
-    Its last stage must be the next step's first.
-    """
-
-    has_dense_output = True
+    has_dense_output: ClassVar[bool] = True
 
     def memory(self, s: Members, y: Block) -> Block:
         return self.system.rates(s, y)
 
-    def _attempt(self, s: Members, y: Block, memory: Block, h: Members) -> Trial:
-        tableau = self.options.solver.tableau  # type: ignore[attr-defined]
-        stages = [memory]
-
-        def combine(weights: np.ndarray) -> Block:
-            terms = [float(w) * stage for w, stage in zip(weights, stages, strict=True) if w != 0]
-            return h * sum(terms[1:], start=terms[0])
-
-        for weights, fraction in zip(tableau.a_lower, tableau.c, strict=True):
-            y1 = y + combine(weights)
-            stages.append(self.system.rates(s + float(fraction) * h, y1))
-
-        def within(part: Members) -> Block:
-            u = 2 * part / jnp.where(h > 0, h, 1) - 1
-            weights = path_weights(self.options.solver, path_degree(self.options))
-            shares = [power_series(column.tolist(), u) for column in weights.T]
-            return y + h * sum(share * stage for share, stage in zip(shares, stages, strict=True))
-
-        return Trial(y1, combine(tableau.b_error), stages[-1], within)
+    def attempt(self, now: StepState, h: Members) -> TrialStep:
+        system, options = self.system, self.options
+        y1, error, stages = runge_kutta_step(
+            system.rates, now.s, now.y, h, options, first_stage=now.memory
+        )
+        return TrialStep(
+            y1,
+            system.error_ratio(now.y, y1, error, options),
+            memory=stages[-1],
+            within=lambda part: now.y + change_within(stages, h, part, options),
+        )
 
 
 class TaylorStepper(Stepper):
@@ -119,24 +192,22 @@ class TaylorStepper(Stepper):
     matter within the step. The equations' defect at the step's end catches that.
     """
 
-    has_dense_output = True
+    has_dense_output: ClassVar[bool] = True
 
     def memory(self, s: Members, y: Block) -> Block:
         return self.system.abundance(y)
 
-    def plan(
-        self, s: Members, y: Block, memory: Block, dt: Members
-    ) -> tuple[Members, Callable[[Members], Trial]]:
-        system, solver = self.system, self.options.solver
+    def plan(self, now: Any, saved_time: Members) -> StepPlan:
+        system, solver, y, x = self.system, self.options.solver, now.y, now.memory
         order = solver.degree if isinstance(solver, Taylor) else _LOW_DEGREE
-        expansion = Expansion.of(system, y, memory, jnp.where(dt > 0, dt, 1), order)
+        expansion = Expansion.of(system, y, x, jnp.where(now.dt > 0, now.dt, 1), order)
 
-        def attempt(h: Members) -> Trial:
+        def attempt(h: Members) -> TrialStep:
             y1 = y + stored(expansion.change(h))
-            error = expansion.remainder(system.rates(s, y1), h)
+            error = expansion.remainder(system.rates(now.s, y1), h)
             # Adding the estimate gains an order, and it is too small to need a new exponential.
             small = jnp.where(jnp.abs(error) < 1e-3, error, 0)
-            own = small[: len(memory)]
+            own = small[: len(x)]
 
             def within(part: Members) -> Block:
                 return (
@@ -145,20 +216,22 @@ class TaylorStepper(Stepper):
                     + small * (part / jnp.where(h > 0, h, 1)) ** (order + 1)
                 )
 
-            x1 = system.abundance(y1) * (1 + own * (1 + 0.5 * own))
-            return Trial(y1 + small, error, x1, within)
+            x1, y1 = system.abundance(y1) * (1 + own * (1 + 0.5 * own)), y1 + small
+            return TrialStep(y1, system.error_ratio(y, y1, error, self.options), x1, within)
 
-        return expansion.trusted_step(system.tolerance(y, y, self.options)), attempt
+        longest = expansion.trusted_step(system.tolerance(y, y, self.options))
+        return StepPlan(saved_time, longest, attempt)
 
-    def next_step(self, s: Members, ratio: Members, step: Members) -> Members:
-        return jnp.minimum(step * jnp.where(ratio <= 1, 4, 0.5), self.options.max_dt)
+    def next_step(self, s: Members, error_ratio: Members, step: Members) -> Members:
+        return jnp.minimum(step * jnp.where(error_ratio <= 1, 4, 0.5), self.options.max_dt)
 
 
-def choose_stepper(system: System, options: Options) -> Stepper:
+def smooth_stepper(system: System, options: Options) -> Stepper:
+    """The quickest stepper for a model with no breaks, delays or noise."""
     solver = options.solver
     by_series = isinstance(solver, Taylor) or (options.default_solver and system.model.quadratic)
     if by_series and options.dt is None:
         return TaylorStepper(system, options)
     if isinstance(solver, diffrax.AbstractERK) and solver.tableau.fsal:  # type: ignore[union-attr]
-        return TableauStepper(system, options)
-    return Stepper(system, options)
+        return RungeKuttaStepper(system, options)
+    return DiffraxStepper(system, options)

@@ -42,8 +42,9 @@ class System(eqx.Module):
     """The equations w' = rates(s, w) of one run, or of a block of runs.
 
     Step sizes follow the error of the state alone, which says nothing of its derivatives: from
-    an equilibrium, steps grow without limit while a perturbation may oscillate. A `probed`
-    system therefore carries one generic tangent under error control, after the state.
+    an equilibrium, steps grow without limit while a perturbation may oscillate. With `probed`,
+    a system therefore carries a control tangent after its state: the derivative of the state in one
+    generic direction of the start and the parameters, whose error limits the steps too.
     """
 
     model: Model
@@ -83,25 +84,25 @@ class System(eqx.Module):
         w = y[: len(self.w0)]
 
         def plain() -> Coordinates:
-            logarithm = jnp.log(jnp.where(w > 0, w * self._unit, 1))
+            logarithm = jnp.log(jnp.where(w > 0, w * self.unit, 1))
             return jnp.where(w > 0, logarithm, jnp.where(w == 0, -jnp.inf, jnp.nan))
 
         return by_kind(self.model, lambda: jnp.where(self.scale > 0, w, -jnp.inf), plain)
 
     def coordinates(self, x: Coordinates) -> Coordinates:
         """The inverse of `abundance`, for species that are present."""
-        return by_kind(self.model, lambda: jnp.log(x), lambda: x / self._unit)
+        return by_kind(self.model, lambda: jnp.log(x), lambda: x / self.unit)
 
     def rates(self, s: PerMember, y: Coordinates) -> Coordinates:
         """The derivative of the solver's state at elapsed time `s`."""
         if not self.probed:
-            return self._state_rates(s, y)
+            return self.state_rates(s, y)
         w, frozen_time = y[: len(self.w0)], lax.stop_gradient(s)
-        trial, tangent_rates = self.probe_tangent(lambda at, w: at._state_rates(frozen_time, w), y)
+        trial, tangent_rates = self.along_tangent(lambda at, w: at.state_rates(frozen_time, w), y)
         # A trial step may leave the domain. It is rejected, but its zero cotangent times a NaN
         # would still reach the gradient, so differentiate at a harmless point instead.
         usable = jnp.all(jnp.isfinite(trial), axis=0)
-        rates = self._state_rates(
+        rates = self.state_rates(
             jnp.where(usable, s, 0), jnp.where(usable, w, lax.stop_gradient(self.w0))
         )
         return jnp.concatenate([jnp.where(usable, rates, jnp.nan), tangent_rates])
@@ -110,10 +111,10 @@ class System(eqx.Module):
         """The per-capita rates of a model that does not depend on time."""
         return _evaluate(self.model, "per_capita", self.t0, x)
 
-    def probe_tangent(
+    def along_tangent(
         self, function: Callable[["System", Coordinates], Any], y: Coordinates
     ) -> tuple:
-        """`function(system, w)` and its derivative along the probe, both with no gradient."""
+        """`function(system, w)` and its derivative along the control tangent, with no gradient."""
         frozen, (w, tangent) = lax.stop_gradient((self, jnp.split(y, 2)))
         value, slope = jax.jvp(
             lambda model, w: function(frozen.with_model(model), w),
@@ -134,7 +135,7 @@ class System(eqx.Module):
         def plain() -> Coordinates:
             # Relative error has no meaning on the step that leaves zero.
             floor = jnp.where(y0[:count] == 0, 1e-6 * options.rtol, 1e6 * precision.tiny)
-            return options.rtol * size + options.atol / self._unit + floor
+            return options.rtol * size + options.atol / self.unit + floor
 
         tolerance = by_kind(self.model, logarithmic, plain)
         if self.probed:
@@ -176,7 +177,7 @@ class System(eqx.Module):
         """Why no step from (s, y) was acceptable."""
         self, s, y = lax.stop_gradient((self, s, y))
         w = y[: len(self.w0)]
-        rates = self._state_rates(s, w)
+        rates = self.state_rates(s, w)
         growth = by_kind(self.model, lambda: rates, lambda: rates / w)
         grown = by_kind(self.model, lambda: w >= self.w0, lambda: jnp.abs(w) >= 1)
         # Towards a blow-up the e-folding time shrinks along with the step, down to the resolution
@@ -186,7 +187,7 @@ class System(eqx.Module):
         if w.dtype == jnp.float32:
             # Here a long run exhausts the resolution of time on a bounded orbit too. A blow-up
             # has also grown far, and its growth rate still rises on the time scale that it sets.
-            ahead = self._state_rates(s, w + rates * (0.01 / jnp.abs(growth).max(axis=0)))
+            ahead = self.state_rates(s, w + rates * (0.01 / jnp.abs(growth).max(axis=0)))
             far = by_kind(self.model, lambda: w > self.w0 + 3, lambda: jnp.abs(w) > 20)
             diverging &= far & (ahead / rates > 1.0001)
         huge = self._excess(y, 0.45 * _largest_log(w)) > 0
@@ -216,20 +217,12 @@ class System(eqx.Module):
         return System(_member_axes(self.model), -1, -1, -1, -1, self.probed)  # type: ignore[arg-type]
 
     @property
-    def _unit(self) -> Coordinates:
+    def unit(self) -> Coordinates:
         """`scale` for species in plain abundance, and no zero in the rows that are discarded."""
         return jnp.where(self.scale > 0, self.scale, 1)
 
-    def _excess(self, y: Coordinates, log_limit: float) -> Coordinates:
-        """Positive where an abundance is above exp(log_limit). It takes no slow logarithm."""
-        w = y[: len(self.w0)]
-        return by_kind(
-            self.model,
-            lambda: jnp.where(self.scale > 0, w, 0 * w) - log_limit,
-            lambda: jnp.abs(w * self._unit) - math.exp(log_limit),
-        )
-
-    def _state_rates(self, s: PerMember, w: Coordinates) -> Coordinates:
+    def state_rates(self, s: PerMember, w: Coordinates) -> Coordinates:
+        """`rates` of the state alone, without a control tangent."""
         model, t, x = self.model, self.t0 + s, self.abundance(w)
         require_ordinary(model, "This computation")
         return by_kind(
@@ -237,7 +230,16 @@ class System(eqx.Module):
             lambda: _evaluate(
                 model, "per_capita", t, with_trace_of_absent(model, x, self.scale == 0)
             ),
-            lambda: _evaluate(model, "vector_field", t, x) / self._unit,
+            lambda: _evaluate(model, "vector_field", t, x) / self.unit,
+        )
+
+    def _excess(self, y: Coordinates, log_limit: float) -> Coordinates:
+        """Positive where an abundance is above exp(log_limit). It takes no slow logarithm."""
+        w = y[: len(self.w0)]
+        return by_kind(
+            self.model,
+            lambda: jnp.where(self.scale > 0, w, 0 * w) - log_limit,
+            lambda: jnp.abs(w * self.unit) - math.exp(log_limit),
         )
 
 
@@ -324,6 +326,6 @@ def generic_direction(model: Model) -> Model:
     specs = model.parameter_specs
     for position, (name, value) in enumerate(model.parameters.items()):
         size = value if specs[name].axes else jnp.where(value == 0, 1, value)
-        # Unrelated to the start's direction, or the probe could move along with an equilibrium.
+        # Unrelated to the start's direction, or the tangent could move along with an equilibrium.
         direction[name] = size * _generic((), (position + 1) * math.sqrt(53))
     return with_parameters(model, direction)

@@ -1,4 +1,4 @@
-"""Where the members of a sweep lie. Any stretch of them can be made without the others."""
+"""The parameter values of a sweep's members. Any chunk can be made without the others."""
 
 import copy
 import math
@@ -22,7 +22,7 @@ SAMPLINGS = ("sobol", "random")
 Points = Float[np.ndarray, "members varied"]
 
 
-class Design(Protocol):
+class SweepDesign(Protocol):
     """The values that each member has for the varied parameters."""
 
     names: tuple[str, ...]
@@ -42,7 +42,7 @@ class Design(Protocol):
         """What identifies the design, as JSON values."""
 
 
-class Grid(Design):
+class GridDesign(SweepDesign):
     """Every combination of some values; the last parameter changes fastest."""
 
     def __init__(self, grid: Any) -> None:
@@ -66,7 +66,7 @@ class Grid(Design):
         return {"kind": "grid", "values_sha256": digest(self._axes)}
 
 
-class Sample(Design):
+class SampleDesign(SweepDesign):
     """Points drawn from a box. With no ranges, members differ only in their noise."""
 
     def __init__(self, ranges: Any, count: Any, sampling: Any, seed: Any, copies: int = 1) -> None:
@@ -117,13 +117,13 @@ class Sample(Design):
             self._sobol = qmc.Sobol(width, seed=np.random.default_rng(self._seed))
         if start > self._sobol.num_generated:
             self._sobol.fast_forward(start - self._sobol.num_generated)
-        # A copy draws, as the next stretch may overlap this one and the sequence cannot go back.
+        # A copy draws, as the next chunk may overlap this one and the sequence cannot go back.
         engine = copy.deepcopy(self._sobol)
         # SciPy warns of a first draw that is no power of two, which one chunk need not be.
         return np.concatenate([engine.random(1), engine.random(count - 1)])
 
 
-class Saltelli(Sample):
+class SaltelliDesign(SampleDesign):
     """For each sample: two points A and B, then A with each parameter in turn taken from B."""
 
     def __init__(self, ranges: Any, count: Any, sampling: Any, seed: Any) -> None:

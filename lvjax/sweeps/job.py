@@ -24,7 +24,7 @@ from lvjax.models import Model, member_counts, require_model, structure_of
 from lvjax.models.arrays import AnyArray, as_float_array, is_traced
 from lvjax.models.keys import single_key
 from lvjax.models.parameters import START, Address, parse_address
-from lvjax.sweeps.design import Design
+from lvjax.sweeps.design import SweepDesign
 from lvjax.sweeps.fingerprint import calls_python, digest
 from lvjax.sweeps.reduce import Reduction, check_reducers, trace_reduction
 
@@ -38,7 +38,7 @@ _HISTORY_STEPS = (2**10, 2**12, 2**14, 2**16)
 _MAX_CORNERS, _MAX_CORNER_VALUES = 1024, 2**22
 
 
-class _Runs(eqx.Module):
+class _SharedInputs(eqx.Module):
     """What the members share. Numbers are traced, so new values never recompile."""
 
     model: Model
@@ -84,7 +84,7 @@ class Job:
         model: Model,
         x0: Any,
         ts: Any,
-        design: Design,
+        design: SweepDesign,
         *,
         reduce: Any,
         threshold: Any,
@@ -104,7 +104,9 @@ class Job:
         if "history" in options:
             options["history"] = as_history(options["history"], model)
         start = check_state(model, x0, "x0")
-        runs = _Runs(model, start, as_float_array(kept, "ts"), key, options, _locate(model, design))
+        runs = _SharedInputs(
+            model, start, as_float_array(kept, "ts"), key, options, _locate(model, design)
+        )
         _check_corners(runs, design)
 
         # Here the options are still concrete, so `ensemble` checks them.
@@ -184,7 +186,7 @@ class Job:
 
 @eqx.filter_jit
 def _run_chunk(
-    runs: _Runs, reduction: Reduction, threshold: Array | None, *inputs: Array
+    runs: _SharedInputs, reduction: Reduction, threshold: Array | None, *inputs: Array
 ) -> tuple[Array, ...]:
     sol = runs.solve(*inputs)
 
@@ -219,7 +221,7 @@ def _after_transient(times: np.ndarray, t0: float, transient: Any) -> np.ndarray
     return kept
 
 
-def _locate(model: Model, design: Design) -> tuple[Address, ...]:
+def _locate(model: Model, design: SweepDesign) -> tuple[Address, ...]:
     shapes = model.parameter_shapes | {START: (len(model.species),)}
     found: dict[Address, str] = {}
     for name in design.names:
@@ -236,8 +238,8 @@ def _history_full(codes: Array) -> bool:
     return bool((np.asarray(codes) == Code.HISTORY_FULL).any())
 
 
-def _check_corners(runs: _Runs, design: Design) -> None:
-    """Constraints are convex, so the corners of the box speak for all members.
+def _check_corners(runs: _SharedInputs, design: SweepDesign) -> None:
+    """Raise unless all members are valid. Constraints are convex, so the box's corners decide.
 
     Where they are too many, some are drawn. The least and the greatest, which decide every
     constraint on a single parameter, are always among them.

@@ -17,7 +17,7 @@ STATUS_NAMES: list[str] = Status(np.arange(len(Code))).name.tolist()  # type: ig
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """One row a member: its number, what varies, how the run ended, and the outputs."""
 
     design: dict[str, Any]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
@@ -11,7 +11,7 @@ from lvjax.display import format_table
 from lvjax.errors import unknown_name
 from lvjax.integrate.status import Code, Status
 from lvjax.sweeps.capacity import require_memory
-from lvjax.sweeps.layout import STATUS_NAMES, Layout, status_codes
+from lvjax.sweeps.layout import STATUS_NAMES, TableLayout, status_codes
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,10 +19,10 @@ if TYPE_CHECKING:
 _ROWS_SHOWN = 20
 
 
-class Tally:
+class RunningTotals:
     """Running totals over chunks, so that a summary needs no second pass."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: TableLayout) -> None:
         self.columns = layout.output_columns
         self.statuses = np.zeros(len(STATUS_NAMES), np.int64)
         self.finite = np.zeros(len(self.columns), np.int64)
@@ -58,18 +58,18 @@ class Sweep:
 
     def __init__(
         self,
-        layout: Layout,
-        tally: Tally,
+        layout: TableLayout,
+        totals: RunningTotals,
         read: Callable[[int, list[str]], pa.Table],
         folder: Path | None,
     ) -> None:
         self._layout, self._read, self.folder = layout, read, folder
         self.shape, self.varied = layout.shape, layout.varied
         self.outputs = tuple(layout.output_columns)
-        counts = zip(STATUS_NAMES, tally.statuses.tolist(), strict=True)
+        counts = zip(STATUS_NAMES, totals.statuses.tolist(), strict=True)
         self.counts = {name: count for name, count in counts if count}
-        mean = tally.total / np.where(tally.finite, tally.finite, np.nan)
-        statistics = (a.tolist() for a in (tally.least, mean, tally.greatest, tally.finite))
+        mean = totals.total / np.where(totals.finite, totals.finite, np.nan)
+        statistics = (a.tolist() for a in (totals.least, mean, totals.greatest, totals.finite))
         self.summary = {
             name: dict(zip(("least", "mean", "greatest", "count"), row, strict=True))
             for name, *row in zip(self.outputs, *statistics, strict=True)
@@ -132,3 +132,8 @@ class Sweep:
         if len(self.outputs) > len(rows):
             lines.append(f"and {len(self.outputs) - len(rows)} more outputs")
         return "\n".join(lines)
+
+
+def design_of(sweep: Sweep) -> dict[str, Any]:
+    """The design as the manifest has it: its "kind" and, for a sample, its "ranges" and "seed"."""
+    return sweep._layout.design

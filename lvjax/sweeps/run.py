@@ -14,11 +14,11 @@ from lvjax.integrate.options import MAX_SAVED_VALUES
 from lvjax.models import Model
 from lvjax.progress import Progress, reporting
 from lvjax.sweeps import capacity
-from lvjax.sweeps.design import MAX_MEMBERS, Design, Grid, Sample
+from lvjax.sweeps.design import MAX_MEMBERS, GridDesign, SampleDesign, SweepDesign
 from lvjax.sweeps.job import Job
-from lvjax.sweeps.layout import Layout
+from lvjax.sweeps.layout import TableLayout
 from lvjax.sweeps.reduce import Reducer
-from lvjax.sweeps.result import Sweep, Tally
+from lvjax.sweeps.result import RunningTotals, Sweep
 from lvjax.sweeps.store import DamagedChunk, Store, as_folder
 
 
@@ -68,17 +68,17 @@ def sweep(
     """
     drawing = {"ranges": ranges, "samples": samples, "sampling": sampling, "seed": seed}
     given = [name for name, value in drawing.items() if value is not None]
-    design: Design
+    design: SweepDesign
     if grid is not None:
         if given:
             raise InputError(f"{given[0]} would be ignored: it is for a sample, not a grid.")
-        design = Grid(grid)
+        design = GridDesign(grid)
     elif samples is None or (ranges is None and options.get("key") is None):
         raise InputError('Give grid={"k": [1, 2, 3]}, or ranges={"k": (1, 3)} with samples=1024.')
     elif ranges is None and given != ["samples"]:
         raise InputError(f"{given[1]} would be ignored without ranges; key seeds the noise.")
     else:
-        design = Sample(
+        design = SampleDesign(
             ranges, samples, "sobol" if sampling is None else sampling, 0 if seed is None else seed
         )
     job = Job(
@@ -100,7 +100,7 @@ def run_job(job: Job, out: Any, chunk_size: int | None, progress: Progress | boo
         raise InputError("A sweep runs in one process. Over several hosts, use ensemble.")
     reporting(progress)  # A bad value is refused before the folder is touched.
     if out is None:
-        return _run_in_memory(job, _lay_out(job, chunk_size), progress)
+        return _run_in_memory(job, _plan_table(job, chunk_size), progress)
 
     folder = as_folder(out)
     found = Store.find(folder)
@@ -109,7 +109,7 @@ def run_job(job: Job, out: Any, chunk_size: int | None, progress: Progress | boo
             f"Cannot resume in {folder}: the model or the reduction calls back into Python, so "
             "it cannot be shown to be unchanged. Choose another folder."
         )
-    layout = _lay_out(job, chunk_size, found.layout.chunk_size if found else None)
+    layout = _plan_table(job, chunk_size, found.layout.chunk_size if found else None)
     store = Store.plan(folder, layout, job.fingerprint())
     if found:
         store.require_same(found)
@@ -126,12 +126,12 @@ def run_job(job: Job, out: Any, chunk_size: int | None, progress: Progress | boo
         return _run_in_store(job, store, progress)
 
 
-def _lay_out(job: Job, chunk_size: int | None, earlier: int | None = None) -> Layout:
+def _plan_table(job: Job, chunk_size: int | None, earlier: int | None = None) -> TableLayout:
     design, members = job.design, math.prod(job.design.shape)
     if chunk_size is None:
         chunk_size = earlier or capacity.default_chunk_size(job.member_bytes)
     size = min(whole_number(chunk_size, "chunk_size", 1, MAX_MEMBERS), members)
-    layout = Layout(design.describe(), design.names, design.shape, job.reduction.outputs, size)
+    layout = TableLayout(design.describe(), design.names, design.shape, job.reduction.outputs, size)
     if layout.chunks > capacity.MAX_CHUNKS:
         raise InputError(
             f"The sweep would have {layout.chunks:,} chunks, past the limit of "
@@ -144,22 +144,22 @@ def _lay_out(job: Job, chunk_size: int | None, earlier: int | None = None) -> La
     return layout
 
 
-def _run_in_memory(job: Job, layout: Layout, progress: Progress | bool | None) -> Sweep:
+def _run_in_memory(job: Job, layout: TableLayout, progress: Progress | bool | None) -> Sweep:
     needed = 8 * layout.members * len(layout.columns) + layout.chunk_size * job.member_bytes
     remedy = "Write it to a folder: out= in Python, --out on the command line."
     capacity.require_memory(needed, "The result", remedy)
-    tally, tables = Tally(layout), []
+    totals, tables = RunningTotals(layout), []
     with reporting(progress) as report:
         report("Sweeping", 0, layout.members)
         for chunk, table in _compute(job, layout, range(layout.chunks)):
             tables.append(table)
-            tally.add(table)
+            totals.add(table)
             report("Sweeping", layout.span(chunk)[1], layout.members)
-    return Sweep(layout, tally, _InMemory(tables), None)
+    return Sweep(layout, totals, _InMemory(tables), None)
 
 
 class _InMemory:
-    """Not a closure, so that a result can be pickled."""
+    """Reads chunks that are held in memory. A closure would keep a result from being pickled."""
 
     def __init__(self, tables: list[pa.Table]) -> None:
         self._tables = tables
@@ -169,25 +169,27 @@ class _InMemory:
 
 
 def _run_in_store(job: Job, store: Store, progress: Progress | bool | None) -> Sweep:
-    layout, tally, missing = store.layout, Tally(store.layout), set(store.missing())
+    layout, totals, missing = store.layout, RunningTotals(store.layout), set(store.missing())
     with reporting(progress) as report:
         saved = [chunk for chunk in range(layout.chunks) if chunk not in missing]
         for checked, chunk in enumerate(saved):
             report("Checking saved chunks", checked, len(saved))
             try:
-                tally.add(store.read(chunk))
+                totals.add(store.read(chunk))
             except DamagedChunk:
                 _warn(f"Chunk {chunk} in {store.folder} is damaged, and is computed again.")
                 missing.add(chunk)
-        report("Sweeping", int(tally.statuses.sum()), layout.members)
+        report("Sweeping", int(totals.statuses.sum()), layout.members)
         for chunk, table in _compute(job, layout, sorted(missing)):
             store.write(chunk, table)
-            tally.add(table)
-            report("Sweeping", int(tally.statuses.sum()), layout.members)
-    return Sweep(layout, tally, store.read, store.folder)
+            totals.add(table)
+            report("Sweeping", int(totals.statuses.sum()), layout.members)
+    return Sweep(layout, totals, store.read, store.folder)
 
 
-def _compute(job: Job, layout: Layout, chunks: Sequence[int]) -> Iterator[tuple[int, pa.Table]]:
+def _compute(
+    job: Job, layout: TableLayout, chunks: Sequence[int]
+) -> Iterator[tuple[int, pa.Table]]:
     """The table of each chunk. The devices work on the next while the caller saves one."""
 
     def launch(place: int) -> Any:

@@ -15,7 +15,7 @@ from lvjax.integrate.options import check_scalar, make_options
 from lvjax.models import Model
 from lvjax.progress import Progress
 from lvjax.sweeps.capacity import require_memory
-from lvjax.sweeps.design import Saltelli
+from lvjax.sweeps.design import SaltelliDesign
 from lvjax.sweeps.job import Job
 from lvjax.sweeps.reduce import Reducer
 from lvjax.sweeps.result import Sweep
@@ -131,7 +131,7 @@ def sobol_indices(
     """
     level = check_level(level)
     fill = None if fill is None else float(check_scalar(fill, "fill", "real"))
-    design = Saltelli(ranges, samples, sampling, seed)
+    design = SaltelliDesign(ranges, samples, sampling, seed)
     job = Job(
         model,
         x0,

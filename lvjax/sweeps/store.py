@@ -20,9 +20,9 @@ from lvjax.errors import InputError
 from lvjax.files import atomic_write
 from lvjax.sweeps.capacity import MAX_CHUNKS
 from lvjax.sweeps.fingerprint import sha256_of_json
-from lvjax.sweeps.layout import Layout, status_codes
+from lvjax.sweeps.layout import TableLayout, status_codes
 from lvjax.sweeps.reduce import Output
-from lvjax.sweeps.result import Sweep, Tally
+from lvjax.sweeps.result import RunningTotals, Sweep
 
 FORMAT, VERSION = "lvjax-sweep", 1
 
@@ -47,13 +47,13 @@ class Store:
     """
 
     folder: Path
-    layout: Layout
+    layout: TableLayout
     fingerprint: dict[str, str]
     libraries: dict[str, str]
     identity: str
 
     @classmethod
-    def plan(cls, folder: Path, layout: Layout, fingerprint: dict[str, str]) -> Self:
+    def plan(cls, folder: Path, layout: TableLayout, fingerprint: dict[str, str]) -> Self:
         """A store of which nothing is written yet."""
         identity = sha256_of_json([dataclasses.asdict(layout), fingerprint])
         return cls(folder, layout, fingerprint, {n: version(n) for n in _LIBRARIES}, identity)
@@ -96,7 +96,7 @@ class Store:
         outputs = [
             Output(o["name"], tuple(o["shape"]), tuple(o["columns"])) for o in saved["outputs"]
         ]
-        layout = Layout(
+        layout = TableLayout(
             saved["design"],
             tuple(saved["varied"]),
             tuple(saved["shape"]),
@@ -232,10 +232,10 @@ def load_sweep(folder: str | os.PathLike[str]) -> Sweep:
             f"The sweep in {path} lacks {len(missing)} of its {store.layout.chunks} chunks. Run "
             "it again to finish it; pandas.read_parquet reads the chunks that are there."
         )
-    tally = Tally(store.layout)
+    totals = RunningTotals(store.layout)
     for chunk in range(store.layout.chunks):
-        tally.add(store.read(chunk))
-    return Sweep(store.layout, tally, store.read, path)
+        totals.add(store.read(chunk))
+    return Sweep(store.layout, totals, store.read, path)
 
 
 def as_folder(folder: Any) -> Path:

@@ -1,14 +1,15 @@
 """Orbits as curves: forward or backward in time, for as long as there is something to draw.
 
 `simulate` saves at times chosen beforehand, which crowd near equilibria and miss the fast turns.
-Here the solver's own steps are kept, a stretch at a time, and filled in where they are far apart.
+Here the solver's own steps are kept, a few hundred at a time, and filled in where they are far
+apart.
 """
 
+import dataclasses
 import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -17,18 +18,20 @@ from jaxtyping import Array, Float
 
 from lvjax.analysis.hermite import hermite
 from lvjax.analysis.plane.frame import Curve, Frame, lengths
+from lvjax.integrate.block import record_steps
 from lvjax.integrate.options import Options, make_options
-from lvjax.integrate.system import System, next_step
+from lvjax.integrate.steppers import RungeKuttaStepper, StepState
+from lvjax.integrate.system import Coordinates, PerMember, System
 from lvjax.models import Model
 from lvjax.models.arrays import AnyArray
 
 SPACING = 0.003
 """The distance between the points of a curve, as a share of the frame."""
 
-_STEPS, _STRETCHES = 256, 400
+_STEPS_PER_CALL, _MOST_CALLS = 256, 400
 
 
-class Stretch(NamedTuple):
+class OrbitSteps(NamedTuple):
     """Consecutive steps in the solver's coordinates: x = scale * (exp(w) if factored else w)."""
 
     w: Curve
@@ -49,25 +52,27 @@ class Stretch(NamedTuple):
         return self.scale * np.where(self.factored, np.exp(np.minimum(w, 300)), w)
 
 
-def stretches(model: Model, start: np.ndarray, direction: int, frame: Frame) -> Iterator[Stretch]:
+def stretches(
+    model: Model, start: np.ndarray, direction: int, frame: Frame
+) -> Iterator[OrbitSteps]:
     """The orbit's steps, until it settles, becomes singular or has taken 100,000 of them."""
     factored = np.array(model.factored)
-    state = np.full(len(start), np.nan), np.array(np.nan)
-    for _ in range(_STRETCHES):
-        state, scale, *saved = jax.device_get(
-            _advance(model, np.asarray(start, float), state, np.array(float(direction)), _options())
-        )
-        w, rates, steps = (np.asarray(part, float) for part in saved)
-        taken = np.flatnonzero(steps[:-1] > 0)
-        kept = np.append(0, taken + 1)
+    start, sign = np.asarray(start, float), np.array(float(direction))
+    resume = np.full(len(start), np.nan), np.array(np.nan)
+    for _ in range(_MOST_CALLS):
+        scale, states = jax.device_get(_next_steps(model, start, resume, sign, _options()))
+        resume = states.y[-1], states.dt[-1]
+        w, rates, steps = (np.asarray(rows, float) for rows in (states.y, states.memory, states.s))
+        taken = np.flatnonzero(steps > 0)
+        kept = np.append(0, taken)
         if not taken.size or not np.isfinite(rates[kept]).all():
             return
-        stretch = Stretch(w[kept], rates[kept], steps[taken], scale, factored)
-        yield stretch
+        part = OrbitSteps(w[kept], rates[kept], steps[taken], scale, factored)
+        yield part
         # A species that is too rare to see may still be on its way back.
         rising = factored & (scale > 0) & (w[-1] > w[0] + 1e-6)
-        moved = np.ptp(_drawn(frame, stretch.at(stretch.places)), axis=0).max()
-        if (moved < 1e-8 and not rising.any()) or len(taken) < _STEPS // 8:
+        moved = np.ptp(_drawn(frame, part.at(part.places)), axis=0).max()
+        if (moved < 1e-8 and not rising.any()) or len(taken) < _STEPS_PER_CALL // 8:
             return
 
 
@@ -87,10 +92,10 @@ def trace(
     """
     pieces = [np.asarray(start, float)[None]]
     reach = max(reach, 1.5 * frame.to_unit(start).max())
-    for stretch in stretches(model, start, direction, frame):
-        places = stretch.places
+    for part in stretches(model, start, direction, frame):
+        places = part.places
         for _ in range(24):
-            xs = stretch.at(places)
+            xs = part.at(places)
             u = _drawn(frame, xs)
             # Far outside the frame nothing is seen, so distance there counts for nothing.
             run = lengths(np.minimum(u, 1.2))
@@ -132,33 +137,38 @@ def _options() -> Options:
     return make_options(rtol=1e-10 if jnp.result_type(float) == jnp.float64 else 1e-6)
 
 
+class _DirectedSystem(System):
+    """An autonomous system that runs into the future, or with `direction` -1 into the past."""
+
+    direction: Float[AnyArray, ""]
+
+    def rates(self, s: PerMember, y: Coordinates) -> Coordinates:
+        return self.direction * super().rates(jnp.zeros_like(s), y)
+
+
 @eqx.filter_jit
-def _advance(
+def _next_steps(
     model: Model,
     start: AnyArray,
-    state: tuple[AnyArray, AnyArray],
+    resume: tuple[AnyArray, AnyArray],
     direction: AnyArray,
     options: Options,
-) -> tuple:
-    """Try a fixed number of steps from `state`, which is NaN at first. A rejected step saves 0."""
-    zero, solver = jnp.zeros((), start.dtype), options.solver
-    system = System.start(model, start, zero)
-    term = diffrax.ODETerm(lambda s, w, _: direction * system.rates(zero, w))
-    rates = term.vf(zero, system.w0, None)
-    natural = 1 / jnp.maximum(jnp.abs(rates).max(), jnp.finfo(start.dtype).tiny ** 0.25)
-    fresh = jnp.isnan(state[1])
-    state = jnp.where(fresh, system.w0, state[0]), jnp.where(fresh, 1e-8 * natural, state[1])
+) -> tuple[Array, StepState]:
+    """The scales, and the solver's state before and after each of a fixed number of trial steps.
 
-    def attempt(state: tuple[Array, Array], _: None) -> tuple:
-        w, dt = state
-        memory = solver.init(term, zero, dt, w, None)
-        new, error = solver.step(term, zero, dt, w, None, memory, True)[:2]
-        ratio = system.error_ratio(w, new, jnp.asarray(error), options)
-        following = jnp.minimum(next_step(ratio, dt, 5, options), 1e15 * natural)
-        saved = w, term.vf(zero, w, None), jnp.where(ratio <= 1, dt, 0)
-        return (jnp.where(ratio <= 1, new, w), following), saved
-
-    saved: tuple[Array, Array, Array]
-    (_, dt), saved = jax.lax.scan(attempt, state, length=_STEPS)
-    # The last state has no successor here, so the next stretch begins with it again.
-    return (saved[0][-1], dt), system.scale, *saved
+    `resume` is the state and the step size to go on from, or NaN to begin at `start`.
+    """
+    zero = jnp.zeros(1, start.dtype)
+    at = System.start(model, start[:, None], zero)
+    system = _DirectedSystem(model, at.t0, at.w0, at.scale, at.valid, False, direction)
+    fastest = jnp.abs(system.rates(zero, system.w0)).max()
+    time_scale = 1 / jnp.maximum(fastest, jnp.finfo(start.dtype).tiny ** 0.25)
+    stepper = RungeKuttaStepper(system, dataclasses.replace(options, max_dt=1e15 * time_scale))
+    fresh, none = jnp.isnan(resume[1]), jnp.zeros(1, jnp.int32)
+    y = jnp.where(fresh, system.w0, resume[0][:, None])
+    dt = jnp.where(fresh, 1e-8 * time_scale, resume[1])[None]
+    first = StepState(zero, y, stepper.memory(zero, y), dt, none, none)
+    states = record_steps(stepper, first, _STEPS_PER_CALL)
+    return system.scale[:, 0], jax.tree.map(
+        lambda before, after: jnp.concatenate([before[None], after])[..., 0], first, states
+    )

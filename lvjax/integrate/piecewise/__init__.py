@@ -1,1 +1,1 @@
-"""Runs whose course is broken: by jumps, delays, interventions, extinctions or noise."""
+"""The stepper for runs that are smooth only between breaks: jumps, delays, events or noise."""
