@@ -20,7 +20,7 @@ from jaxtyping import Array, Float, Int
 from lvjax.fusion import stored
 from lvjax.integrate.loop import saving_loop, write
 from lvjax.integrate.options import Options
-from lvjax.integrate.status import Code
+from lvjax.integrate.status import end_code
 from lvjax.integrate.steppers import (
     Block,
     BlockRun,
@@ -112,13 +112,9 @@ def integrate_with(
             task,
             reverse=stepper.options.mode == "reverse",
         )
-    code = jnp.select(
-        [~stepper.system.valid, end.slot >= task.slots, end.dt > 0],
-        [Code.INVALID.value, Code.OK.value, Code.STEP_LIMIT.value],
-        stepper.diagnose(end),
-    )
+    code = end_code(stepper.system.valid, end.slot >= task.slots, end.dt > 0, stepper.diagnose(end))
     reached = jnp.arange(len(elapsed))[:, None] < end.slot
-    run = BlockRun(jnp.moveaxis(saved, 0, -1), reached, code.astype(jnp.int32), end.s, end.steps)
+    run = BlockRun(jnp.moveaxis(saved, 0, -1), reached, code, end.s, end.steps)
     return stepper.result(run, end)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, UInt32
+from jaxtyping import Array, ArrayLike
 
 from lvjax.errors import InputError, whole_number
 from lvjax.integrate.devices import block_lanes, map_blocks, on_cpu
@@ -23,10 +23,14 @@ from lvjax.integrate.options import (
     make_options,
 )
 from lvjax.integrate.probe import probed_when_differentiated
-from lvjax.integrate.provisions import followers_given, member_keys, provide, with_room_for_history
-from lvjax.integrate.runs import Results, elapsed_times, integrate
+from lvjax.integrate.provisions import (
+    derived_start_error,
+    member_keys,
+    provide,
+    with_room_for_history,
+)
+from lvjax.integrate.runs import Results, solve_block
 from lvjax.integrate.solution import Solution, raise_if_failed
-from lvjax.integrate.system import System
 from lvjax.integrate.taylor import Taylor
 from lvjax.integrate.terms import check_solver_size
 from lvjax.models import Model, member_counts, require_model, structure_of, with_parameters
@@ -86,7 +90,7 @@ def ensemble(
     )
     given = concrete(starts)
     if given is not None and given[..., structure_of(model).free_count :].any():
-        raise followers_given(model)
+        raise derived_start_error(model)
 
     counts = member_counts(model) | ({START: len(starts)} if starts.ndim == 2 else {})
     paths = {}
@@ -196,7 +200,10 @@ def _run_members(
     traced, static = eqx.partition((model, ts, t0, options), eqx.is_array)
 
     def run(batch: tuple, traced: tuple) -> Results:
-        return _run_block(*batch, *eqx.combine(traced, static), lanes=lanes, probed=probed)
+        (varying, x0, keys), (model, *shared) = batch, eqx.combine(traced, static)
+        members_last = {name: jnp.moveaxis(value, 0, -1) for name, value in varying.items()}
+        model = with_parameters(model, members_last)
+        return solve_block(model, x0, keys, *shared, probed=probed, lanes=lanes)
 
     # A reverse pass needs each block's lanes fixed; otherwise they serve a much longer queue.
     queued = not (probed and options.mode == "reverse") and not structure_of(model).complications
@@ -213,25 +220,3 @@ def _lanes(model: Model, options: Options, probed: bool) -> int:
         room = (_PAST_RECORDS if on_cpu() else 64 * _PAST_RECORDS) // (16 if probed else 1)
         return min(lanes, max(1, room // (options.history_steps * len(has.delayed_species))))
     return lanes
-
-
-def _run_block(
-    varying: dict[str, Array],
-    x0: Float[Array, "members species"],
-    keys: UInt32[Array, "members 2"] | None,
-    model: Model,
-    ts: Array,
-    t0: Array,
-    options: Options,
-    *,
-    lanes: int,
-    probed: bool,
-) -> Results:
-    members_last = {name: jnp.moveaxis(value, 0, -1) for name, value in varying.items()}
-    elapsed, valid = elapsed_times(ts, t0)
-    starts = jnp.where(valid, x0.T, jnp.nan)
-    system = System.start(with_parameters(model, members_last), starts, t0, probed=probed)
-    elapsed = jnp.where(valid, elapsed, 0)
-    keyed = dataclasses.replace(options, key=None if keys is None else keys.T)
-    run = integrate(system, elapsed, keyed, dense=True, lanes=lanes)
-    return Results.of(system, run, ts)

@@ -97,17 +97,17 @@ def _backward(
         return carry_bar, jax.tree.map(jnp.add, bars[1], args_bar)
 
     stride = jnp.maximum(_TAPE, -(-count // _TAPE))
-    marks = record(start, 0, stride, (count - 1) // stride * stride)
-    stretches = -(-count // _TAPE)
+    checkpoints = record(start, 0, stride, (count - 1) // stride * stride)
+    segments = -(-count // _TAPE)
 
-    def reverse_stretch(done: Array, bars: tuple) -> tuple:
-        first = (stretches - 1 - done) * _TAPE
+    def reverse_segment(done: Array, bars: tuple) -> tuple:
+        first = (segments - 1 - done) * _TAPE
         last = jnp.minimum(count - first, _TAPE) - 1
-        tape = record(_read(marks, first // stride), first % stride, 1, first % stride + last)
+        tape = record(_read(checkpoints, first // stride), first % stride, 1, first % stride + last)
         return lax.fori_loop(0, last + 1, lambda i, b: pull_back(_read(tape, last - i), b), bars)
 
     bars = carry_bar, jax.tree.map(jnp.zeros_like, varied)
-    carry_bar, args_bar = lax.fori_loop(0, stretches, reverse_stretch, bars)
+    carry_bar, args_bar = lax.fori_loop(0, segments, reverse_segment, bars)
     return eqx.filter(carry_bar, perturbed[0]), args_bar
 
 

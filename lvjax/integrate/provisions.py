@@ -98,10 +98,11 @@ def check_single(model: Model, x0: Array, t0: Array, options: Options) -> None:
     if (given := np.asarray(x0)[free:]).any():
         implied = concrete(completed_start(model, x0, t0, options.history))
         if implied is not None and not np.allclose(given, implied[free:], rtol=1e-4, atol=0):
-            raise followers_given(model)
+            raise derived_start_error(model)
 
 
-def followers_given(model: Model) -> InputError:
+def derived_start_error(model: Model) -> InputError:
+    """The error for a start that sets species which follow from the others' history."""
     free = structure_of(model).free_count
     return InputError(
         f"The start of {', '.join(model.species[free:])} follows from the history of the others. "

@@ -1,11 +1,12 @@
-"""A block of runs of any model, from its start to its abundances."""
+"""Runs of any model through the stepping driver: from their starts to their abundances."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from lvjax.integrate.block import BlockRun, integrate_block, integrate_with
 from lvjax.integrate.options import Options
@@ -13,7 +14,7 @@ from lvjax.integrate.piecewise.stepper import PiecewiseStepper
 from lvjax.integrate.solution import Solution
 from lvjax.integrate.status import Code, Status
 from lvjax.integrate.system import System
-from lvjax.models import structure_of
+from lvjax.models import Model, structure_of
 
 Table = Float[Array, "time species *members"]
 
@@ -30,6 +31,7 @@ class Results(NamedTuple):
 
     @classmethod
     def of(cls, system: System, run: BlockRun, ts: Array) -> "Results":
+        """The results of a `run` of `system`, in abundances and the user's own times."""
         # Members first, as the driver stores them, so that nothing is transposed.
         tables = jax.tree.map(
             lambda table: jnp.moveaxis(table, -1, 0), (run.ys, run.reached, run.scales)
@@ -51,6 +53,25 @@ class Results(NamedTuple):
             lambda leaf: leaf.reshape(shape + leaf.shape[1:]), self
         )
         return Solution(ts, xs, log_xs, Status(code), stop, steps, species, extinct)
+
+
+def solve_block(
+    model: Model,
+    x0: Float[Array, "members species"],
+    keys: UInt32[Array, "members 2"] | None,
+    ts: Float[Array, " time"],
+    t0: Float[Array, ""],
+    options: Options,
+    *,
+    probed: bool,
+    lanes: int | None = None,
+) -> Results:
+    """Run a block on one device. The parameters that vary have their members on the last axis."""
+    elapsed, valid = elapsed_times(ts, t0)
+    system = System.start(model, jnp.where(valid, x0.T, jnp.nan), t0, probed=probed)
+    options = dataclasses.replace(options, key=None if keys is None else keys.T)
+    run = integrate(system, jnp.where(valid, elapsed, 0), options, dense=True, lanes=lanes)
+    return Results.of(system, run, ts)
 
 
 def integrate(

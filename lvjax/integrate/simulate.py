@@ -1,6 +1,5 @@
 """One trajectory."""
 
-import dataclasses
 from functools import partial
 from typing import Any
 
@@ -19,9 +18,9 @@ from lvjax.integrate.options import (
 )
 from lvjax.integrate.probe import probed_when_differentiated
 from lvjax.integrate.provisions import check_single, provide, with_room_for_history
-from lvjax.integrate.runs import Results, elapsed_times, integrate, saved_values, stop_time
+from lvjax.integrate.runs import elapsed_times, saved_values, solve_block, stop_time
 from lvjax.integrate.solution import Solution, raise_if_failed
-from lvjax.integrate.status import Code, Status
+from lvjax.integrate.status import Status, end_code
 from lvjax.integrate.system import System
 from lvjax.integrate.terms import (
     Controller,
@@ -111,15 +110,12 @@ def solve_with(
 ) -> Solution:
     """`solve`, for a caller that knows whether it is taking a derivative."""
     check_solver_size(options.solver, len(x0))
-    elapsed, valid = elapsed_times(ts, t0)
     if structure_of(model).complications:
         # diffrax has neither delays nor jumps of the state, so this is a block of one.
-        system = System.start(model, jnp.where(valid, x0, jnp.nan)[:, None], t0, probed=probed)
-        keyed = dataclasses.replace(
-            options, key=None if options.key is None else options.key[:, None]
-        )
-        block = integrate(system, jnp.where(valid, elapsed, 0), keyed)
-        return Results.of(system, block, ts).solution(ts, model.species, ())
+        keys = None if options.key is None else options.key[None]
+        results = solve_block(model, x0[None], keys, ts, t0, options, probed=probed)
+        return results.solution(ts, model.species, ())
+    elapsed, valid = elapsed_times(ts, t0)
     system = System.start(model, x0, t0, probed=probed)
     valid &= system.valid
     elapsed = jnp.where(valid, elapsed, 0)
@@ -143,11 +139,8 @@ def solve_with(
         throw=False,
     )
     (_, (stop,)), (ys, (last,)) = run.ts, run.ys  # type: ignore[misc]
-    code = jnp.select(
-        [~valid, stop >= elapsed[-1], run.result == diffrax.RESULTS.max_steps_reached],
-        [Code.INVALID.value, Code.OK.value, Code.STEP_LIMIT.value],
-        system.diagnose(stop, last, options),
-    ).astype(jnp.int32)
+    out_of_steps = run.result == diffrax.RESULTS.max_steps_reached
+    code = end_code(valid, stop >= elapsed[-1], out_of_steps, system.diagnose(stop, last, options))
     ys = jnp.where(stop > 0, ys, system.y0)[:, : len(x0)]
     xs, log_xs = saved_values(system, ys, valid & (elapsed <= stop))
     steps = run.stats["num_steps"].astype(jnp.int32)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
@@ -50,6 +51,12 @@ _REMEDIES = {
     "pass the same arguments.",
     Code.HISTORY_FULL: "One delay holds more steps than there is room for. Raise history_steps.",
 }
+
+
+def end_code(valid: Array, finished: Array, out_of_steps: Array, cause: Array) -> Int[Array, "..."]:
+    """The code of each run. `cause` is that of a run which found no acceptable step."""
+    codes = [Code.INVALID.value, Code.OK.value, Code.STEP_LIMIT.value]
+    return jnp.select([~valid, finished, out_of_steps], codes, cause).astype(jnp.int32)
 
 
 class Status(eqx.Module):

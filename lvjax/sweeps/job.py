@@ -17,7 +17,7 @@ from lvjax.errors import InputError, unknown_name
 from lvjax.integrate.ensemble import ensemble
 from lvjax.integrate.history import as_history
 from lvjax.integrate.options import check_scalar, check_state, check_times
-from lvjax.integrate.provisions import followers_given
+from lvjax.integrate.provisions import derived_start_error
 from lvjax.integrate.solution import Solution
 from lvjax.integrate.status import Code
 from lvjax.models import Model, member_counts, require_model, structure_of
@@ -260,4 +260,4 @@ def _check_corners(runs: _SharedInputs, design: SweepDesign) -> None:
         cause = re.sub(r" at index [0-9, ]+", "", str(error))
         raise InputError(f"Some members would not be valid. {cause}") from None
     if np.asarray(starts)[:, structure_of(model).free_count :].any():
-        raise followers_given(model)
+        raise derived_start_error(model)

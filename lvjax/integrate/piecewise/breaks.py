@@ -242,8 +242,8 @@ class PiecewiseRun(NamedTuple):
     ) -> tuple[PiecewiseState, Flag]:
         """Stop at the first event in the step, store the step, and pass the break at its end.
 
-        `begin` is the (s, y, h) of the attempt; `outcome` and the result are as for
-        `TrialStep.finish`, but that the result says whether the target was reached.
+        `begin` is the step's (s, y, h), and `outcome` the driver's decision, as `TrialStep.finish`
+        gets it. Returns the state to go on from, and whether that is still at the target.
         """
         model, (s, y, h), (accepted, arrived, size) = self.model, begin, outcome
         moved = accepted & (size > 4 * smallest_step(lax.stop_gradient(s)))

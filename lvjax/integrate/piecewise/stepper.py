@@ -18,8 +18,9 @@ from lvjax.integrate.system import System
 from lvjax.models import is_admissible, start_from_history, structure_of
 
 # Members lie last, where their arithmetic vectorises, except in the past, which is searched.
-_LAST: dict[str, Any] = {field.name: -1 for field in dataclasses.fields(PiecewiseState)}
-_AXES = PiecewiseState(**_LAST | {"past": 0})
+_AXIS_OF: dict[str, Any] = {field.name: -1 for field in dataclasses.fields(PiecewiseState)}
+_AXIS_OF["past"] = 0
+_AXES = PiecewiseState(**_AXIS_OF)
 
 
 class PiecewiseStepper(Stepper):
