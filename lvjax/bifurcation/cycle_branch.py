@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lvjax.analysis.cycles import shooting
-from lvjax.analysis.cycles.cycle import Cycle, stability_of
-from lvjax.analysis.cycles.find import MAX_CYCLE_SPECIES, resolved_outline
-from lvjax.analysis.cycles.shooting import SEGMENTS, other_multipliers
+from lvjax.analysis.cycles.cycle import Cycle, make_cycle
+from lvjax.analysis.cycles.find import MAX_CYCLE_SPECIES
+from lvjax.analysis.cycles.floquet import by_modulus, multipliers_of, stability_of
+from lvjax.analysis.cycles.outline import outline, resolved_outline
+from lvjax.analysis.cycles.shooting import SEGMENTS, Shooting, shooting_options
 from lvjax.analysis.jacobian import state_jacobian
 from lvjax.bifurcation.arclength import Limits, Sample, Stop
 from lvjax.bifurcation.control import Control
@@ -62,12 +63,12 @@ def trace_cycles(
         return None, None
     curve: CycleCurve = path.curve  # type: ignore[assignment]
     # Near a Hopf point, the last Newton step still moves a multiplier by as much as it is from 1.
-    moduli = np.abs(other_multipliers(np.nan_to_num(path.samples.info)))
+    moduli = np.abs(multipliers_of(np.nan_to_num(path.samples.info)))
     path = path.polished((np.abs(moduli - 1) < 0.01).any(axis=1))
     lost: list[Sample] = []
     events = sorted(_events(path, lost), key=lambda event: event[1])
     samples, marked = with_events(path.samples, [(place, path.at(place)) for _, place in events])
-    multipliers = other_multipliers(np.nan_to_num(samples.info))
+    multipliers = multipliers_of(np.nan_to_num(samples.info))
     # At an event, the multiplier on the unit circle decides nothing.
     moduli = np.abs(multipliers)
     moduli = np.where(marked[:, None] & (np.abs(moduli - 1) < 1e-3), 1, moduli)
@@ -105,9 +106,7 @@ def trace_cycles(
         periods=periods,
         least=least,
         greatest=greatest,
-        multipliers=np.take_along_axis(
-            every, np.argsort(-np.abs(every), axis=1, kind="stable"), axis=1
-        ),
+        multipliers=np.take_along_axis(every, by_modulus(every), axis=1),
         _solve=functools.partial(_cycles_at, path, curve),
     )
     return branch, arrival
@@ -115,7 +114,7 @@ def trace_cycles(
 
 def _resolution() -> float:
     """The relative error to expect in an orbit; solvers do better than their tolerance."""
-    return float(np.asarray(shooting.shooting_options().rtol))
+    return float(np.asarray(shooting_options().rtol))
 
 
 def _trace(hopf: Point, control: Control, max_stride: float) -> Path | None:
@@ -127,7 +126,7 @@ def _trace(hopf: Point, control: Control, max_stride: float) -> Path | None:
     wave = (vector * present * np.exp(2j * np.pi * np.arange(SEGMENTS) / SEGMENTS)[:, None]).real
     wave /= np.sqrt(wave.var(axis=0).sum())
     period, u, birth = 2 * np.pi / frequency, control.coordinate(float(hopf.value)), np.log(sizes)
-    options = shooting.shooting_options(min(50 * _resolution(), 1e-5))
+    options = shooting_options(min(50 * _resolution(), 1e-5))
     free = np.full(wave.size + 1, np.inf)
     tolerance = np.array(min(1e4 * _resolution(), 1e-3))
     limits = Limits(
@@ -160,7 +159,7 @@ def _events(path: Path, lost: list[Sample]) -> Iterator[tuple[str, float]]:
     noise = 1e3 * _resolution()
 
     def tests(sample: Sample) -> np.ndarray:
-        multipliers = other_multipliers(np.nan_to_num(sample.info))
+        multipliers = multipliers_of(np.nan_to_num(sample.info))
         moduli = np.abs(multipliers)
         gaps = (multipliers[..., None, :] - np.array([[1], [-1]])) / (1 + moduli[..., None, :])
         pairs = np.where(multipliers.imag != 0, (moduli - 1) / (moduli + 1), np.nan)
@@ -182,20 +181,20 @@ def _events(path: Path, lost: list[Sample]) -> Iterator[tuple[str, float]]:
             yield "period_doubling" if number == 1 else "torus", place
 
 
-_symptoms = jax.jit(CycleCurve.symptoms)
+_end_tests = jax.jit(CycleCurve.end_tests)
 
 
 def _end(path: Path) -> str:
     stop = path.stops[1]
     if stop == Stop.BOUND:
         return "range"
-    signs = _symptoms(path.curve, path.samples.z[-1], path.samples.tangent[-1])
-    if signs.shrunk:
+    tests = _end_tests(path.curve, path.samples.z[-1], path.samples.tangent[-1])
+    if tests.shrunk:
         return "hopf"
-    if signs.faded:
+    if tests.faded:
         return "boundary"
     # Newton's method gives out before the period is very long, if the orbit meets a saddle.
-    if signs.lingering and (stop == Stop.FINISHED or signs.stall < 1e-3):
+    if tests.lingering and (stop == Stop.FINISHED or tests.stall < 1e-3):
         return "diverging period"
     return "too many points" if stop == Stop.RUNNING else "no convergence"
 
@@ -241,21 +240,20 @@ def _extremes(curve: CycleCurve, zs: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 @jax.jit
 def _chunk_extremes(curve: CycleCurve, zs: AnyArray) -> jax.Array:
-    def one(z: jax.Array) -> tuple[jax.Array, jax.Array]:
-        model = curve.control.apply(curve.model, z[-1])
-        return shooting.outline(
-            model, curve.nodes(z), curve.present, curve.period(z), curve.options, _SAMPLES
-        )[1:]
+    def one(z: jax.Array) -> tuple[AnyArray, AnyArray]:
+        shape = outline(curve.problem(z), curve.nodes(z), curve.period(z), _SAMPLES)
+        return shape.least, shape.greatest
 
     return jnp.stack(jax.lax.map(one, zs))
 
 
 def _cycles_at(path: Path, curve: CycleCurve, value: float) -> list[Cycle]:
     u = curve.control.coordinate(float(check_scalar(value, "value", "real")))
-    model, cycles = curve.control.apply(curve.model, u), []
+    problem = Shooting(curve.control.apply(curve.model, u), curve.present, curve.options)
+    cycles = []
     for place in places_at(path, u):
         sample = path.at(place)
         period = float(curve.period(sample.z))
-        shape = resolved_outline(model, curve.nodes(sample.z), curve.present, period, curve.options)
-        cycles.append(Cycle._of(model.species, period, shape, other_multipliers(sample.info), True))
+        shape, _ = resolved_outline(problem, curve.nodes(sample.z), period)
+        cycles.append(make_cycle(curve.model.species, period, shape, multipliers_of(sample.info)))
     return cycles

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from lvjax.analysis.cycles import shooting
-from lvjax.analysis.cycles.shooting import SEGMENTS, Nodes
+from lvjax.analysis.cycles.floquet import return_map
+from lvjax.analysis.cycles.shooting import SEGMENTS, Nodes, Segments, Shooting
 from lvjax.bifurcation.arclength import Vector
 from lvjax.bifurcation.control import Control
 from lvjax.integrate.options import Options
@@ -22,10 +22,12 @@ _PERIOD_WEIGHT = 0.25
 _NODE_WEIGHT = 0.25 / math.sqrt(SEGMENTS)
 
 
-class Symptoms(NamedTuple):
-    """Signs that a branch is near an end of its own.
+class EndTests(NamedTuple):
+    """The tests for the ways in which a branch of cycles can end.
 
     Attributes:
+        shrunk: Whether the cycles have shrunk to a Hopf point.
+        faded: Whether a species has become so rare, all round the orbit, that it has left.
         stall: The change of the parameter's coordinate for an e-fold of the period.
         lingering: Whether the orbit all but stops somewhere, as it does near an equilibrium.
     """
@@ -54,7 +56,12 @@ class CycleCurve:
     smallest: Float[AnyArray, ""]
     options: Options
 
+    def problem(self, z: Any) -> Shooting:
+        """The shooting problem at the point's value of the parameter."""
+        return Shooting(self.control.apply(self.model, z[-1]), self.present, self.options)
+
     def pack(self, nodes: np.ndarray, period: float, u: float) -> np.ndarray:
+        """The point of an orbit at the control's coordinate `u`. `nodes` and `period` undo it."""
         logs = (nodes - self.birth).ravel() * _NODE_WEIGHT
         return np.append(logs, [_PERIOD_WEIGHT * np.log(period / self.first_period), u])
 
@@ -65,46 +72,37 @@ class CycleCurve:
         xp: Any = jnp if isinstance(z, jax.Array) else np
         return self.first_period * xp.exp(z[..., -2] / _PERIOD_WEIGHT)
 
-    def linearise(self, z: Vector, anchor: Vector) -> tuple[Array, Array, tuple]:
-        nodes, period = self.nodes(z), self.period(z)
+    def linearise(self, z: Vector, anchor: Vector) -> tuple[Array, Array, Segments]:
         model, change = jax.jvp(
             lambda u: self.control.apply(self.model, u), (z[-1],), (jnp.ones_like(z[-1]),)
         )
-        end, transfers, pushed = shooting.linearise_segments(
-            model, nodes, self.present, period, self.options, change
+        phase = self.problem(anchor).phase_condition(self.nodes(anchor))
+        residual, jacobian, segments = Shooting(model, self.present, self.options).linearise(
+            self.nodes(z), self.period(z), phase, change
         )
-        gaps, jacobian = shooting.periodicity(model, nodes, self.present, period, end, transfers)
-        weights = np.append(np.full(nodes.size, _NODE_WEIGHT), _PERIOD_WEIGHT).astype(z.dtype)
-        jacobian = jnp.column_stack(
-            [jacobian / weights, jnp.where(self.present, pushed, 0).ravel()]
-        )
-        # The orbit may not slide along itself, away from the predicted one.
-        predicted = self.control.apply(self.model, anchor[-1])
-        heading = shooting.velocities(predicted, self.nodes(anchor), self.present).ravel()
-        heading = jnp.append(heading / jnp.linalg.norm(heading), jnp.zeros(2))
-        extras = transfers, shooting.velocities(model, nodes, self.present)
-        return jnp.append(gaps, heading @ (z - anchor)), jnp.vstack([jacobian, heading]), extras
+        weights = np.append(np.full(len(z) - 2, _NODE_WEIGHT), [_PERIOD_WEIGHT, 1])
+        return residual, jacobian / weights.astype(z.dtype), segments
 
-    def describe(self, z: Vector, extras: tuple) -> Array:
-        return shooting.return_map(*extras)
+    def describe(self, z: Vector, extras: Segments) -> AnyArray:
+        return return_map(extras, jnp)
 
     def restraint(self, z: Vector, tangent: Vector) -> tuple[Array, Array]:
         amplitude, growth = self._amplitude(z, tangent)
         # Through zero amplitude the branch would turn back on itself, and look like a fold.
         longest = jnp.where(growth < 0, -0.6 * amplitude / growth, jnp.inf)
-        signs = self.symptoms(z, tangent)
-        endless = (signs.stall < 1e-6) | (
-            (signs.stall < 1e-2) & (self.period(z) > 50 * self.first_period)
+        tests = self.end_tests(z, tangent)
+        endless = (tests.stall < 1e-6) | (
+            (tests.stall < 1e-2) & (self.period(z) > 50 * self.first_period)
         )
-        return longest, signs.shrunk | signs.faded | (endless & signs.lingering)
+        return longest, tests.shrunk | tests.faded | (endless & tests.lingering)
 
-    def symptoms(self, z: Vector, tangent: Vector) -> Symptoms:
-        nodes, model = self.nodes(z), self.control.apply(self.model, z[-1])
+    def end_tests(self, z: Vector, tangent: Vector) -> EndTests:
+        nodes = self.nodes(z)
         amplitude, growth = self._amplitude(z, tangent)
         highest = nodes.max(axis=0)
-        speeds = jnp.abs(shooting.velocities(model, nodes, self.present)) * jnp.exp(nodes - highest)
+        speeds = jnp.abs(self.problem(z).velocities(nodes)) * jnp.exp(nodes - highest)
         slowest = (speeds / jnp.where(self.present, speeds.max(axis=0), 1)).max(axis=1).min()
-        return Symptoms(
+        return EndTests(
             shrunk=(growth < 0) & (amplitude < 1.5 * self.smallest),
             faded=(highest < self.birth - 14).any(),
             stall=jnp.where(

@@ -1,4 +1,4 @@
-"""A periodic orbit."""
+"""What `find_cycle` returns: one period of a periodic orbit, with its stability."""
 
 import dataclasses
 from typing import TYPE_CHECKING, Any
@@ -6,15 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Complex, Float
 
-from lvjax.analysis.cycles.shooting import Outline
+from lvjax.analysis.cycles.floquet import Multipliers, by_modulus, stability_of
+from lvjax.analysis.cycles.outline import Outline
 from lvjax.display import format_complex, format_table
 from lvjax.models.arrays import AnyArray
 
 if TYPE_CHECKING:
     import pandas as pd
-
-NEUTRAL = 1e-6
-"""A multiplier whose modulus is this close to 1 decides nothing."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -42,45 +40,6 @@ class Cycle:
     stability: str
     isolated: bool
     status: str = "ok"
-
-    @classmethod
-    def _of(
-        cls,
-        species: tuple[str, ...],
-        period: float,
-        shape: Outline,
-        multipliers: np.ndarray,
-        isolated: bool,
-    ) -> "Cycle":
-        """The result for a finished orbit, given its multipliers other than the trivial one."""
-        return cls(
-            species=species,
-            period=period,
-            multipliers=np.insert(multipliers, int((np.abs(multipliers) > 1).sum()), 1),
-            ts=period * np.linspace(0, 1, len(shape.logs) + 1),
-            stability=stability_of(multipliers),
-            isolated=isolated,
-            **outline_fields(shape, np),
-        )
-
-    @classmethod
-    def _missing(cls, species: tuple[str, ...], status: str) -> "Cycle":
-        """The result of a search that found no cycle."""
-        row = np.full(len(species), np.nan)
-        return cls(
-            species,
-            np.nan,
-            row + 0j,
-            row[:1],
-            row[None],
-            row[None],
-            row,
-            row,
-            row,
-            "",
-            False,
-            status,
-        )
 
     @property
     def ok(self) -> bool:
@@ -113,20 +72,80 @@ class Cycle:
         return f"{kind} of period {self.period:.10g}\n{table}\nMultipliers: {shown}"
 
 
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class ForcedCycle(Cycle):
+    """A `Cycle` of a periodically forced model. `ts` is the model's own time, from 0.
+
+    No multiplier is trivial: there is one for each species, and all count for stability.
+
+    Attributes:
+        invasion_rates: For each absent species, its mean growth rate along the cycle when rare.
+        least_period: `period`, or the fraction of it after which the solution already repeats.
+    """
+
+    invasion_rates: dict[str, Any] = dataclasses.field(default_factory=dict)
+    least_period: float = np.nan
+
+    def __repr__(self) -> str:
+        lines = [super().__repr__()]
+        if self.least_period < self.period:
+            lines.append(f"It already repeats after {self.least_period:.10g}.")
+        if rates := list(self.invasion_rates.items())[:20]:
+            lines.append("Invasion rates: " + ", ".join(f"{n} {rate:.6g}" for n, rate in rates))
+        return "\n".join(lines)
+
+
+def make_cycle(
+    species: tuple[str, ...],
+    period: float,
+    shape: Outline,
+    multipliers: Multipliers,
+    isolated: bool = True,
+    **forced: Any,
+) -> Cycle:
+    """The result for an orbit, given its multipliers other than the trivial one.
+
+    Args:
+        forced: The further fields of a `ForcedCycle`, if it is one.
+    """
+    listed = multipliers[by_modulus(multipliers)]
+    return (ForcedCycle if forced else Cycle)(
+        species=species,
+        period=period,
+        multipliers=listed if forced else np.insert(listed, int((np.abs(listed) > 1).sum()), 1),
+        ts=period * np.linspace(0, 1, len(shape.logs) + 1),
+        stability=stability_of(multipliers),
+        isolated=isolated,
+        **outline_fields(shape, np),
+        **forced,
+    )
+
+
+def missing_cycle(kind: type[Cycle], species: tuple[str, ...], status: str) -> Cycle:
+    """The result of a search that found no cycle."""
+    row = np.full(len(species), np.nan)
+    states = dict.fromkeys(["xs", "log_xs"], row[None])
+    summary = dict.fromkeys(["mean", "least", "greatest"], row)
+    return kind(
+        species,
+        np.nan,
+        row + 0j,
+        row[:1],
+        **states,
+        **summary,
+        stability="",
+        isolated=False,
+        status=status,
+    )
+
+
 def outline_fields(shape: Outline, xp: Any) -> dict[str, Any]:
     """The fields of a `Cycle` that follow from its outline, by `numpy` or `jax.numpy`."""
     logs = xp.concatenate([shape.logs, shape.logs[:1]])
-    xs, least, greatest = xp.exp(logs), xp.exp(shape.least), xp.exp(shape.greatest)
     return {
-        "xs": xs,
+        "xs": xp.exp(logs),
         "log_xs": logs,
-        "mean": xs[:-1].mean(axis=0),
-        "least": least,
-        "greatest": greatest,
+        "mean": shape.mean,
+        "least": xp.exp(shape.least),
+        "greatest": xp.exp(shape.greatest),
     }
-
-
-def stability_of(multipliers: np.ndarray) -> str:
-    """From the multipliers other than the trivial one."""
-    largest = np.abs(multipliers).max(initial=0)
-    return "unstable" if largest > 1 + NEUTRAL else "stable" if largest < 1 - NEUTRAL else "neutral"

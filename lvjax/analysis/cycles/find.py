@@ -1,35 +1,34 @@
 """The periodic orbit that a start leads to."""
 
-from typing import Any, NamedTuple
+import itertools
+from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from lvjax.analysis.cycles import shooting
-from lvjax.analysis.cycles.cycle import Cycle, stability_of
-from lvjax.analysis.cycles.derivatives import Known, TracedCycle
-from lvjax.analysis.cycles.forced_cycle import ForcedCycle
-from lvjax.analysis.cycles.forced_find import find_forced_cycle, require_only_forcing
-from lvjax.analysis.cycles.recurrence import NoCycle, Return, near_returns, track
-from lvjax.analysis.cycles.shooting import SAMPLES, Nodes, Outline
-from lvjax.analysis.equilibria.faces import Present, safe_logs
-from lvjax.analysis.newton import Root, newton
+from lvjax.analysis.cycles.autonomous import attracting_orbit, orbit_near
+from lvjax.analysis.cycles.cycle import Cycle, ForcedCycle, make_cycle, missing_cycle
+from lvjax.analysis.cycles.derivatives import traced_cycle
+from lvjax.analysis.cycles.floquet import log_growth
+from lvjax.analysis.cycles.forced_find import (
+    attracting_solution,
+    nearest_solution,
+    require_only_forcing,
+)
+from lvjax.analysis.cycles.orbit import PeriodicOrbit
+from lvjax.analysis.cycles.outline import read_states, resolved_outline
+from lvjax.analysis.cycles.period import States, forcing_period, has_period, probing_states
+from lvjax.analysis.cycles.quadrature import Corners
+from lvjax.analysis.cycles.shooting import Shooting, shooting_options
+from lvjax.analysis.cycles.transient import NoCycle
 from lvjax.errors import ComputationError, InputError
 from lvjax.integrate.options import Options, check_scalar, check_state
-from lvjax.models import Model, require_autonomous, require_model
-from lvjax.models.arrays import AnyArray, is_traced, without_tracers
+from lvjax.models import Model, require_autonomous, require_model, structure_of
+from lvjax.models.arrays import is_traced, without_tracers
 
 MAX_CYCLE_SPECIES = 100
 
-
-class _Orbit(NamedTuple):
-    nodes: np.ndarray
-    period: float
-    multipliers: np.ndarray
-    isolated: bool
+_MOST_REPEATS = 64
 
 
 def find_cycle(
@@ -56,7 +55,7 @@ def find_cycle(
         throw: Whether finding no cycle raises, or gives a result with `ok` false.
     """
     require_model(model, "find_cycle")
-    forced = not model.autonomous
+    forced = structure_of(model).forced
     (require_only_forcing if forced else require_autonomous)(model, "find_cycle")
     if len(model.species) > MAX_CYCLE_SPECIES:
         raise InputError(
@@ -67,18 +66,15 @@ def find_cycle(
     state = check_state(model, x0, "x0")
     guess = _number(period, "period", "positive")
     limit = _number(t_end, "t_end", "nonnegative" if forced else "positive")
-    options = shooting.shooting_options(None if rtol is None else float(rtol))
+    options = shooting_options(None if rtol is None else float(rtol))
     try:
-        if forced:
-            start = without_tracers(state, "find_cycle")
-            return find_forced_cycle(model, start, guess, limit, options)
-        return _autonomous_cycle((model, state), guess, limit, options)
+        return _search(model, state, guess, limit, options)
     except NoCycle as reason:
         if throw:
             raise ComputationError(
                 f"No cycle was found: {reason}. With throw=False this is a status."
             ) from None
-        return (ForcedCycle if forced else Cycle)._missing(model.species, str(reason))
+        return missing_cycle(ForcedCycle if forced else Cycle, model.species, str(reason))
 
 
 def _number(value: Any, name: str, constraint: str) -> float | None:
@@ -87,147 +83,63 @@ def _number(value: Any, name: str, constraint: str) -> float | None:
     return float(without_tracers(check_scalar(value, name, constraint), "find_cycle"))
 
 
-def _autonomous_cycle(
-    given: tuple[Model, Array], period: float | None, t_end: float | None, options: Options
+def _search(
+    model: Model, x0: Array, period: float | None, t_end: float | None, options: Options
 ) -> Cycle:
-    model = given[0]
-    plain, start = without_tracers(given, "find_cycle")
-    if (np.array(model.factored) & (start == 0)).sum() > len(start) - 2:
+    """Find the orbit at the plain values, describe it, and attach derivatives if any are traced."""
+    plain, start = without_tracers((model, x0), "find_cycle")
+    problem, logs = Shooting(plain, start > 0, options), np.log(np.where(start > 0, start, 1))
+    if problem.free_period:
+        states, (orbit, elapsed) = None, _autonomous_orbit(problem, logs, period, t_end)
+        forced = {}
+    else:
+        states, elapsed = probing_states(start), 0.0
+        orbit = _forced_orbit(problem, logs, forcing_period(plain, period, states), t_end)
+        forced = _forced_fields(orbit, states)
+    shape, quadrature = resolved_outline(orbit.problem, orbit.nodes, orbit.period)
+    cycle = make_cycle(
+        model.species, orbit.period, shape, orbit.multipliers(), orbit.isolated, **forced
+    )
+    # A forced model's periodic solution does not move with the start.
+    inputs = model, None if forced else x0
+    if not is_traced(inputs):
+        return cycle
+    return traced_cycle(cycle, orbit, quadrature, inputs, elapsed, states)
+
+
+def _autonomous_orbit(
+    problem: Shooting, logs: np.ndarray, period: float | None, t_end: float | None
+) -> tuple[PeriodicOrbit, float]:
+    """The orbit, and the time from the start to its first node."""
+    if (np.array(problem.model.factored) & ~problem.present).sum() > len(logs) - 2:
         raise NoCycle("a single species cannot oscillate")
     if period is None:
-        near, orbit = _first_attractor(plain, start, t_end, options)
-    else:
-        near = Return(np.asarray(safe_logs(start)), start > 0, 0.0, period)
-        if (found := _close(plain, near, options)) is None:
-            raise NoCycle("Newton's method found no closed orbit near x0 and this period")
-        orbit = found
-
-    shape = resolved_outline(plain, orbit.nodes, near.present, orbit.period, options)
-    cycle = Cycle._of(model.species, orbit.period, shape, orbit.multipliers, orbit.isolated)
-    if not is_traced(given):
-        return cycle
-    times = np.array(orbit.period), np.array(near.elapsed)
-    known = Known(orbit.nodes, times[0], orbit.multipliers, near.present, times[1], options)
-    return TracedCycle(cycle, *given, known)
+        return attracting_orbit(problem, logs, t_end)
+    if (orbit := orbit_near(problem, logs, period)) is None:
+        raise NoCycle("Newton's method found no closed orbit near x0 and this period")
+    return orbit, 0.0
 
 
-def resolved_outline(
-    model: Model, nodes: Nodes, present: np.ndarray, period: float, options: Options
-) -> Outline:
-    """An orbit's outline, sampled finely enough for its sharpest outbreak."""
-    for samples in SAMPLES, shooting.FINE_SAMPLES:
-        shape = jax.device_get(_outline(model, nodes, present, np.array(period), options, samples))
-        if shooting.is_resolved(shape.logs):
-            break
-    return shape
+def _forced_orbit(
+    problem: Shooting, logs: np.ndarray, period: float, t_end: float | None
+) -> PeriodicOrbit:
+    Corners.of(problem.model, period)  # Too many are refused before the search.
+    if t_end == 0:
+        return nearest_solution(problem, logs, period)
+    return attracting_solution(problem, logs, period, t_end)
 
 
-def _first_attractor(
-    model: Model, x0: np.ndarray, t_end: float | None, options: Options
-) -> tuple[Return, _Orbit]:
-    for near in near_returns(model, x0, t_end, options):
-        orbit = _close(model, near, options)
-        if orbit is None:
-            continue
-        # Only species that can come back count against the cycle, and only if it lies on our path.
-        living = _multipliers_within(orbit, near.present, x0 > 0, model, options)
-        path = np.asarray(
-            track(model, orbit.nodes[0], near.present, np.array(orbit.period), options)[0]
-        )
-        distance = np.abs(path - near.logs).max(axis=1).min() / np.ptp(path, axis=0).max()
-        if not orbit.isolated or (stability_of(living) != "unstable" and distance < 0.03):
-            return near, orbit
-    raise AssertionError("near_returns ends by raising")
-
-
-def _multipliers_within(
-    orbit: _Orbit, present: np.ndarray, started: np.ndarray, model: Model, options: Options
-) -> np.ndarray:
-    """The multipliers, less those of species that were absent from the start and so stay absent."""
-    never = ~present & ~started
-    if not never.any():
-        return orbit.multipliers
-    root = _shoot(model, orbit.nodes, present, np.array(orbit.period), np.array(1), options)
-    transfers, tangents = root.extras
-    kept = np.flatnonzero(~never)
-    return shooting.other_multipliers(
-        shooting.return_map(transfers[:, kept][:, :, kept], tangents[:, kept])
-    )
-
-
-def _close(model: Model, near: Return, options: Options) -> _Orbit | None:
-    """The closed orbit near a return, if there is one."""
-    resolution = 1e3 * float(options.rtol)
-    period = near.period
-    for _ in range(6):
-        path, rates = map(
-            np.asarray, track(model, near.logs, near.present, np.array(period), options)
-        )
-        gap = path[-1] - path[0]
-        with np.errstate(all="ignore"):
-            late = gap @ rates[0] / (rates[-1] @ rates[0])
-        if not 1e-3 * resolution * period < abs(late) < 0.2 * period:
-            break
-        period, tried = period - late, period
-    else:
-        period = tried
-    nodes, size = path[:-1:SAMPLES], np.ptp(path, axis=0).max()
-    if not 100 * resolution < size < np.inf:
-        return None
-
-    def multipliers_at(root: Root) -> np.ndarray:
-        matrix = np.asarray(_return_map(*root.extras))
-        return (
-            shooting.other_multipliers(matrix)
-            if np.isfinite(matrix).all()
-            else np.full(len(matrix), np.inf)
-        )
-
-    if np.abs(gap).max() < resolution * max(size, 1):
-        # Closed already. With a second multiplier of 1, Newton's method would slide along a family.
-        multipliers = multipliers_at(
-            _shoot(model, nodes, near.present, np.array(period), np.array(1), options)
-        )
-        if (neutral := np.abs(multipliers - 1) < 100 * resolution).any():
-            return _Orbit(nodes, float(period), np.where(neutral, 1, multipliers), False)
-    root = _shoot(model, nodes, near.present, np.array(period), np.array(25), options)
-    z = np.asarray(root.z)
-    nodes = z[:-1].reshape(nodes.shape)
-    if not root.converged or np.ptp(nodes, axis=0).max() < 100 * resolution:
-        return None
-    period = float(np.exp(z[-1]))
-    # An orbit that is gone round twice or three times is the same orbit.
-    path = np.asarray(track(model, nodes[0], near.present, np.array(period), options)[0])
-    for laps in (2, 3):
-        part = np.asarray(track(model, nodes[0], near.present, np.array(period / laps), options)[0])
-        if np.abs(part[-1] - part[0]).max() < 10 * resolution * np.ptp(path, axis=0).max():
-            return _close(model, near._replace(logs=nodes[0], period=period / laps), options)
-    return _Orbit(nodes, period, multipliers_at(root), True)
-
-
-_outline = eqx.filter_jit(shooting.outline)
-_return_map = jax.jit(shooting.return_map)
-
-
-@eqx.filter_jit
-def _shoot(
-    model: Model,
-    guess: Nodes,
-    present: Present,
-    period: AnyArray,
-    iterations: AnyArray,
-    options: Options,
-) -> Root:
-    """Newton's method on the nodes and the log period, keeping the guess's phase."""
-    heading = shooting.velocities(model, guess, present).ravel() * period
-
-    def linearise(z: Array) -> tuple[Array, Array, tuple]:
-        nodes, period = z[:-1].reshape(guess.shape), jnp.exp(z[-1])
-        end, transfers, _ = shooting.linearise_segments(model, nodes, present, period, options)
-        gaps, jacobian = shooting.periodicity(model, nodes, present, period, end, transfers)
-        residual = jnp.append(gaps, heading @ (z[:-1] - guess.ravel()))
-        extras = transfers, shooting.velocities(model, nodes, present)
-        return residual, jnp.vstack([jacobian, jnp.append(heading, 0)]), extras
-
-    start = jnp.append(guess.ravel(), jnp.log(period))
-    return newton(linearise, start, iterations=iterations, tolerance=30 * options.rtol, longest=1.0)
+def _forced_fields(orbit: PeriodicOrbit, states: States) -> dict[str, Any]:
+    """What a `ForcedCycle` has beyond a `Cycle`."""
+    problem, period, invaders = orbit.problem, orbit.period, orbit.invaders
+    names = itertools.compress(problem.model.species, invaders)
+    rates = log_growth(orbit.segments, invaders) / period
+    # How often the solution and its forcing both repeat within the period.
+    counts = np.arange(_MOST_REPEATS, 1, -1)
+    later = read_states(problem, orbit.nodes, period, problem.phases[0] + 1 / counts)
+    closing = counts[np.abs(later - orbit.nodes[0])[:, orbit.present].max(axis=1, initial=0) < 1e-6]
+    repeats = next((int(n) for n in closing if has_period(problem.model, period / n, states)), 1)
+    return {
+        "invasion_rates": dict(zip(names, rates.tolist(), strict=True)),
+        "least_period": period / repeats,
+    }

@@ -1,42 +1,229 @@
-"""Periodic orbits by multiple shooting, with the segments as the members of one block.
+"""The multiple-shooting equations of a periodic orbit, whose period is free or given.
+
+The period is cut into segments, which are integrated as the members of one block. The unknowns
+are the nodes at which the segments start, and each segment must end at the next node. For an
+autonomous model the period is one more unknown, and a phase condition one more equation.
 
 Nodes are in log abundance, so an orbit that passes close to an axis is as accurate there as
 anywhere. An absent species keeps its plain abundance, 0, whose derivatives give its multiplier.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jax import lax
+from jaxtyping import Array, Float
 
 from lvjax.analysis.equilibria.faces import Present, log_field
+from lvjax.analysis.newton import Root, implicit, newton
 from lvjax.integrate.options import Options, make_options
 from lvjax.integrate.runs import integrate
 from lvjax.integrate.system import System
-from lvjax.models import Model
+from lvjax.models import Model, structure_of
 from lvjax.models.arrays import AnyArray
 
 SEGMENTS = 32
-SAMPLES = 32
-"""Points at which each segment of a finished orbit is saved."""
 
-FINE_SAMPLES = 1024
-"""The same for an orbit that those do not resolve."""
+# The share of a segment by which a forced model's nodes lie after the round fractions of its
+# period. A jump exactly between two segments would be passed by neither, and lose its derivative.
+_FORCED_OFFSET = 0.3819660112501051
 
 Nodes = Float[AnyArray, "segments species"]
-Transfers = Float[AnyArray, "segments species species"]
 
 
-class Outline(NamedTuple):
-    """One period of an orbit: log abundances at even times, and their true extremes."""
+class Segments(NamedTuple):
+    """The flow from each node to the time of the next, to first order.
 
-    logs: Float[AnyArray, "samples species"]
-    least: Float[AnyArray, " species"]
-    greatest: Float[AnyArray, " species"]
+    Attributes:
+        transfers: The derivative of each segment's end in its start.
+        tangents: The velocity at each node, if the period is free.
+    """
+
+    ends: Nodes
+    transfers: Float[AnyArray, "segments species species"]
+    tangents: Nodes | None
+
+
+class PhaseCondition(NamedTuple):
+    """The orbit may not slide along itself: its nodes leave `anchor` only across the flow.
+
+    `normals` has one row if the period is free. A forcing fixes the phase, and then it has none.
+    """
+
+    anchor: Nodes
+    normals: Float[AnyArray, "conditions nodes"]
+
+
+class Shooting(NamedTuple):
+    """The shooting problem of a model, for an orbit of the `present` species."""
+
+    model: Model
+    present: Present
+    options: Options
+
+    @property
+    def free_period(self) -> bool:
+        """Whether the period is an unknown. That of a forced model is given."""
+        return not structure_of(self.model).forced
+
+    @property
+    def phases(self) -> Float[np.ndarray, " segments"]:
+        """The fraction of the period at which each node lies."""
+        return (np.arange(SEGMENTS) + self._offset) / SEGMENTS
+
+    def flow(
+        self, nodes: Nodes, times: Array, starts: AnyArray = 0.0, *, probed: bool = False
+    ) -> Float[Array, "times segments species"]:
+        """Where each node is after each of `times`; NaN where the solver failed.
+
+        Args:
+            starts: The time at which each node stands, for a forced model.
+            probed: Control the error of derivatives too, for a state that may hardly move.
+        """
+        model, present = self.model, self.present
+        x = jnp.where(present, jnp.exp(jnp.where(present, nodes, 0)), nodes).T
+        system = System.start(model, x, jnp.asarray(starts, nodes.dtype), probed=probed)
+        # A factored species starts from its logarithm itself, which may lie below the float range.
+        logarithmic = (present & jnp.array(model.factored))[:, None]
+        system = system.restarted(
+            jnp.where(logarithmic, nodes.T, system.w0), jnp.where(logarithmic, 1, system.scale)
+        )
+        run = integrate(system, times, self.options)
+        logs, xs = jax.vmap(system.log_abundance)(run.ys), jax.vmap(system.abundance)(run.ys)
+        states = jnp.where(present[:, None], logs, xs)
+        return jnp.swapaxes(jnp.where(run.reached[:, None], states, jnp.nan), 1, 2)
+
+    def states_at(
+        self, nodes: Nodes, period: AnyArray, phases: Float[AnyArray, " points"], *, probed: bool
+    ) -> Float[Array, "points species"]:
+        """The log state at any fractions of the period, each reached from the node before it."""
+        passed, rest = jnp.divmod(phases * SEGMENTS - self._offset, 1)
+        segment = passed.astype(jnp.int32) % SEGMENTS
+        starts, elapsed = period * jnp.asarray(self.phases)[segment], period * rest[None] / SEGMENTS
+        logs = self.flow(nodes[segment], elapsed, starts, probed=probed)[0]
+        return jnp.where(self.present, logs, -jnp.inf)
+
+    def velocities(self, nodes: Nodes) -> Nodes:
+        """The direction and speed of an autonomous flow at each node."""
+        return jax.vmap(lambda logs: log_field(self.model, logs, self.present))(nodes)
+
+    def phase_condition(self, anchor: Nodes) -> PhaseCondition:
+        """The condition that keeps the phase of the nodes `anchor`."""
+        if not self.free_period:
+            return PhaseCondition(anchor, jnp.zeros((0, anchor.size), anchor.dtype))
+        heading = self.velocities(anchor).reshape(1, -1)
+        return PhaseCondition(anchor, heading / jnp.linalg.norm(heading))
+
+    def residual(self, nodes: Nodes, ends: Nodes, phase: PhaseCondition) -> Float[Array, " rows"]:
+        """The equations: the gap after each segment, and then the phase condition."""
+        gaps = jnp.where(self.present, ends - jnp.roll(nodes, -1, axis=0), nodes)
+        return jnp.append(gaps, phase.normals @ (nodes - phase.anchor).ravel())
+
+    def segments(
+        self, nodes: Nodes, period: AnyArray, change: Model | None = None
+    ) -> tuple[Segments, Nodes | None]:
+        """The linearised segments, and their ends' derivative along a `change` of parameters."""
+        count = nodes.shape[1]
+
+        def ends(nodes: Nodes, model: Model = self.model) -> Nodes:
+            return self._replace(model=model)._ends(nodes, period)
+
+        def along(weights: Array) -> tuple[Nodes, Nodes]:
+            moved = jnp.broadcast_to(weights[:count], nodes.shape)
+            if change is None:
+                return jax.jvp(ends, (nodes,), (moved,))
+            changed = jax.tree.map(lambda leaf: leaf * weights[count], change)
+            return jax.jvp(ends, (nodes, self.model), (moved, changed))
+
+        end, slopes = jax.vmap(along, out_axes=(None, -1))(jnp.eye(count + (change is not None)))
+        tangents = self.velocities(nodes) if self.free_period else None
+        in_change = None if change is None else slopes[..., count]
+        return Segments(end, slopes[..., :count], tangents), in_change
+
+    def linearise(
+        self, nodes: Nodes, period: AnyArray, phase: PhaseCondition, change: Model | None = None
+    ) -> tuple[Float[Array, " rows"], Float[Array, "rows columns"], Segments]:
+        """The `residual`, its Jacobian and the segments.
+
+        The columns are the flattened nodes, the log period if it is free, and then any `change`.
+        """
+        present, (segments, in_change) = self.present, self.segments(nodes, period, change)
+        # Absent species are held at zero. Their transfers, which may overflow, are left out.
+        blocks = jnp.where(present[:, None] & present, segments.transfers, jnp.diag(~present))
+        own, following = jnp.eye(SEGMENTS), jnp.roll(jnp.eye(SEGMENTS), 1, axis=1)
+        in_nodes = own[:, None, :, None] * blocks[:, :, None, :] - (
+            following[:, None, :, None] * jnp.diag(present * 1.0)[None, :, None, :]
+        )
+        columns = [in_nodes.reshape(nodes.size, -1)]
+        if self.free_period:
+            columns.append((self.velocities(segments.ends) * period / SEGMENTS).ravel())
+        if in_change is not None:
+            columns.append(jnp.where(present, in_change, 0).ravel())
+        in_phase = jnp.pad(phase.normals, [(0, 0), (0, len(columns) - 1)])
+        jacobian = jnp.vstack([jnp.column_stack(columns), in_phase])
+        return self.residual(nodes, segments.ends, phase), jacobian, segments
+
+    @eqx.filter_jit
+    def solve(
+        self,
+        guess: Nodes,
+        period: AnyArray,
+        iterations: AnyArray,
+        tolerance: AnyArray,
+        longest: AnyArray,
+    ) -> tuple[Nodes, Array, Root]:
+        """Newton's method from `guess`, keeping its phase: the nodes, the period and the root.
+
+        The root's extras are the `Segments` before the last step.
+        """
+        phase = self.phase_condition(guess)
+        root = newton(
+            lambda z: self.linearise(*self._unpack(z, period), phase),
+            self._pack(guess),
+            iterations=iterations,
+            tolerance=tolerance,
+            longest=longest,
+        )
+        return *self._unpack(root.z, period), root
+
+    def differentiable(self, nodes: Nodes, period: AnyArray) -> tuple[Nodes, Array]:
+        """An isolated solution's nodes and period, with their implicit derivatives in the model.
+
+        A given `period` brings its own derivative.
+        """
+        phase = lax.stop_gradient(self.phase_condition(nodes))
+
+        def residual(z: Array) -> Array:
+            nodes, length = self._unpack(z, period)
+            return self.residual(
+                nodes, self._ends(jnp.where(self.present, nodes, 0), length), phase
+            )
+
+        return self._unpack(implicit(residual, self._pack(nodes)), period)
+
+    @property
+    def _offset(self) -> float:
+        return 0.0 if self.free_period else _FORCED_OFFSET
+
+    def _ends(self, nodes: Nodes, period: AnyArray) -> Nodes:
+        length = period[None] / SEGMENTS
+        if self.free_period:
+            return self.flow(nodes, length)[0]
+        # A forced solution may stand still while its perturbations grow and decay.
+        return self.flow(nodes, length, period * self.phases, probed=True)[0]
+
+    def _pack(self, nodes: Nodes) -> Float[Array, " unknowns"]:
+        """The unknowns: the nodes, and for a free period the log of its ratio to the guess."""
+        return jnp.pad(nodes.ravel(), (0, int(self.free_period)))
+
+    def _unpack(self, z: Float[Array, " unknowns"], period: AnyArray) -> tuple[Nodes, Array]:
+        if self.free_period:
+            return z[:-1].reshape(SEGMENTS, -1), period * jnp.exp(z[-1])
+        return z.reshape(SEGMENTS, -1), jnp.asarray(period)
 
 
 @functools.cache
@@ -45,153 +232,3 @@ def shooting_options(rtol: float | None = None) -> Options:
     with jax.ensure_compile_time_eval():
         default = 1e-10 if jnp.result_type(float) == jnp.float64 else 1e-6
         return make_options(rtol=rtol or default, max_steps=20_000, mode="forward")
-
-
-def flow(
-    model: Model,
-    nodes: Nodes,
-    present: Present,
-    times: Array,
-    options: Options,
-    starts: AnyArray = 0.0,
-    *,
-    probed: bool = False,
-) -> Float[Array, "times segments species"]:
-    """Where each node is after each of `times`; NaN where the solver failed.
-
-    Args:
-        starts: The time at which each node stands, for a forced model.
-        probed: Control the error of derivatives too, for a state that may hardly move.
-    """
-    x = jnp.where(present, jnp.exp(jnp.where(present, nodes, 0)), nodes).T
-    system = System.start(model, x, jnp.asarray(starts, nodes.dtype), probed=probed)
-    # A factored species starts from its logarithm itself, which may lie below the float range.
-    deep = (present & jnp.array(model.factored))[:, None]
-    system = system.restarted(jnp.where(deep, nodes.T, system.w0), jnp.where(deep, 1, system.scale))
-    run = integrate(system, times, options)
-    logs, xs = jax.vmap(system.log_abundance)(run.ys), jax.vmap(system.abundance)(run.ys)
-    return jnp.swapaxes(
-        jnp.where(run.reached[:, None], jnp.where(present[:, None], logs, xs), jnp.nan), 1, 2
-    )
-
-
-def velocities(model: Model, nodes: Nodes, present: Present) -> Nodes:
-    """The flow's direction and speed at each node."""
-    return jax.vmap(lambda logs: log_field(model, logs, present))(nodes)
-
-
-def linearise_segments(
-    model: Model,
-    nodes: Nodes,
-    present: Present,
-    period: AnyArray,
-    options: Options,
-    change: Model | None = None,
-) -> tuple[Nodes, Transfers, Any]:
-    """Each segment's end, with its derivative in its start and along a `change` of parameters."""
-    count = nodes.shape[1]
-
-    def ends(model: Model, nodes: Nodes) -> Nodes:
-        return flow(model, nodes, present, period[None] / len(nodes), options)[0]
-
-    def along(weights: Array) -> tuple[Nodes, Nodes]:
-        moved = jnp.broadcast_to(weights[:count], nodes.shape)
-        if change is None:
-            return jax.jvp(functools.partial(ends, model), (nodes,), (moved,))
-        return jax.jvp(
-            ends, (model, nodes), (jax.tree.map(lambda c: c * weights[count], change), moved)
-        )
-
-    end, slopes = jax.vmap(along, out_axes=(None, -1))(jnp.eye(count + (change is not None)))
-    return end, slopes[..., :count], None if change is None else slopes[..., count]
-
-
-def mismatch(
-    nodes: Nodes, present: Present, end: Nodes, transfers: Transfers
-) -> tuple[Array, Array]:
-    """The gaps between segments, and their Jacobian in the flattened nodes."""
-    segments, count = nodes.shape
-    gaps = jnp.where(present, end - jnp.roll(nodes, -1, axis=0), nodes)
-    blocks = jnp.where(present[:, None], transfers, jnp.eye(count))
-    ring = jnp.eye(segments)
-    in_nodes = ring[:, None, :, None] * blocks[:, :, None, :] - (
-        jnp.roll(ring, 1, axis=1)[:, None, :, None] * jnp.diag(present * 1.0)[None, :, None, :]
-    )
-    return gaps.ravel(), in_nodes.reshape(nodes.size, -1)
-
-
-def periodicity(
-    model: Model, nodes: Nodes, present: Present, period: AnyArray, end: Nodes, transfers: Transfers
-) -> tuple[Array, Array]:
-    """`mismatch`, with one more column for the log period."""
-    gaps, in_nodes = mismatch(nodes, present, end, transfers)
-    in_period = velocities(model, end, present) * period / len(nodes)
-    return gaps, jnp.column_stack([in_nodes, in_period.ravel()])
-
-
-def return_map(transfers: Transfers, tangents: Nodes) -> Float[Array, "across across"]:
-    """The linear return map across the orbit, whose eigenvalues are the other multipliers.
-
-    The direction along the orbit is removed in every segment. The shear along it, which is large
-    near a saddle, then never swamps a small multiplier.
-    """
-    unit = tangents / jnp.linalg.norm(tangents, axis=1, keepdims=True)
-    mirror = unit.at[:, 0].add(jnp.where(unit[:, 0] < 0, -1, 1))
-    reflections = (
-        jnp.eye(unit.shape[1])
-        - 2 * (mirror[:, :, None] * mirror[:, None, :]) / jnp.sum(mirror**2, axis=1)[:, None, None]
-    )
-    across = reflections[:, :, 1:]
-    steps = jnp.swapaxes(jnp.roll(across, -1, axis=0), 1, 2) @ transfers @ across
-    while len(steps) > 1:
-        steps = steps[1::2] @ steps[::2]
-    return steps[0]
-
-
-def other_multipliers(matrix: AnyArray) -> Complex[np.ndarray, "... across"]:
-    """The eigenvalues of a return map, by descending modulus."""
-    values = np.linalg.eigvals(matrix).astype(complex)
-    return np.take_along_axis(values, np.argsort(-np.abs(values), axis=-1, kind="stable"), axis=-1)
-
-
-def outline(
-    model: Model,
-    nodes: Nodes,
-    present: Present,
-    period: AnyArray,
-    options: Options,
-    samples: int = SAMPLES,
-) -> Outline:
-    """Sample an orbit from its nodes. Absent species have -inf."""
-    step = period / (len(nodes) * samples)
-    logs = jnp.swapaxes(flow(model, nodes, present, step * jnp.arange(samples), options), 0, 1)
-    logs = logs.reshape(-1, nodes.shape[1])
-    extremes = (sign * _peaks(model, logs, present, step, sign) for sign in (-1, 1))
-    return Outline(*(jnp.where(present, values, -jnp.inf) for values in (logs, *extremes)))
-
-
-def is_resolved(logs: np.ndarray) -> bool:
-    """Whether an outline's samples are close enough to follow its sharpest outbreak."""
-    with np.errstate(invalid="ignore"):
-        return not (np.abs(np.diff(logs, n=2, axis=0)) > 0.02).any()
-
-
-def _peaks(model: Model, logs: Nodes, present: Present, step: Array, sign: int) -> Array:
-    """The greatest of `sign * logs` for each species, from a Taylor series at its best sample."""
-    best = logs[jnp.argmax(sign * logs, axis=0)]
-
-    def rates(w: Array) -> Array:
-        return log_field(model, w, present)
-
-    def differentiated(function: Callable) -> Callable:
-        return lambda w: jax.jvp(function, (w,), (rates(w),))[1]
-
-    second = differentiated(rates)
-    orders: list[Callable] = [lambda w: w, rates, second, differentiated(second)]
-    value, slope, bend, jerk = (sign * jnp.diagonal(jax.vmap(order)(best)) for order in orders)
-    s = jnp.zeros_like(value)
-    for _ in range(2):
-        curvature = bend + s * jerk
-        s -= (slope + s * (bend + s * jerk / 2)) / jnp.where(curvature < 0, curvature, -jnp.inf)
-    s = jax.lax.stop_gradient(jnp.clip(s, -step, step))
-    return value + s * (slope + s * (bend / 2 + s * jerk / 6))

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float
 from lvjax.analysis.cycles.cycle import Cycle
 from lvjax.analysis.equilibria.equilibrium import Equilibrium, equilibrium_at
 from lvjax.analysis.equilibria.root_search import find_roots
-from lvjax.analysis.long_run.stretch import is_nil
+from lvjax.analysis.long_run.near_zero import is_nil
 from lvjax.models import Model
 
 NEAR = 1e-4

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from lvjax.analysis.long_run.extended import Extended, check_window, raise_for_failure
+from lvjax.analysis.long_run.extended import ExtendedSystem, check_window, raise_for_failure
 from lvjax.integrate.options import Mode, Options, check_state, make_options
 from lvjax.integrate.probe import probed_when_differentiated
 from lvjax.integrate.status import Code
@@ -44,7 +44,7 @@ def time_average(
     return mean
 
 
-class _Accumulating(Extended):
+class _AveragingSystem(ExtendedSystem):
     """The extra rows are the integrals of the abundances, over the window's `length`."""
 
     length: Array
@@ -61,6 +61,8 @@ class _Accumulating(Extended):
 
 
 class _ForgetTransient(eqx.Module):
+    """Sets the integrals back to zero at the first saved time, where the transient ends."""
+
     def system_before(self, system: System, slot: Array) -> System:
         return system
 
@@ -76,7 +78,7 @@ def _average(
     valid = (window[0] >= 0) & (window[0] < window[1]) & (window[1] < jnp.inf)
     start = jnp.where(valid, x0, jnp.nan)[:, None]
     base = System.start(model, start, jnp.zeros((), x0.dtype), probed=probed)
-    system = _Accumulating(base, jnp.zeros_like(start), window[1] - window[0])
+    system = _AveragingSystem(base, jnp.zeros_like(start), window[1] - window[0])
     run = system.integrate(window, options, _ForgetTransient())
     mean = system.split(run.ys[-1])[1][:, 0]
     return jnp.where(run.code[0] == Code.OK, mean, jnp.nan), run.code[0], run.stop[0]

@@ -14,7 +14,8 @@ from lvjax.analysis.cycles.find import MAX_CYCLE_SPECIES, find_cycle
 from lvjax.analysis.equilibria.equilibrium import Equilibrium
 from lvjax.analysis.long_run.arrival import Tails, equilibrium_near, growth_within
 from lvjax.analysis.long_run.basin_map import UNDECIDED, Attractor, Basins, BlowUp
-from lvjax.analysis.long_run.stretch import falls_to_minus_infinity, floored_logs, goes_negative
+from lvjax.analysis.long_run.near_zero import falls_to_minus_infinity, floored_logs, goes_negative
+from lvjax.analysis.settling import until_settled
 from lvjax.analysis.units import natural_units
 from lvjax.errors import InputError, unknown_name, whole_number
 from lvjax.integrate.ensemble import ensemble
@@ -34,6 +35,7 @@ _EARLY = np.array([0, 0.002, 0.01, 0.05, 0.25, 0.5])
 _LATE = 0.75 + 0.25 * np.linspace(0, 1, 32) ** 1.2
 # In time scales: all starts get the first length, and a few stragglers up to the second.
 _USUAL, _LONGEST = 3200, 51200
+_GROWTH = 4
 
 
 def basins(
@@ -76,27 +78,33 @@ def basins(
         raise InputError(f"basins takes from 1 to {MAX_STARTS:,} starts; got {len(points):,}.")
     limit = None if t_end is None else float(check_scalar(t_end, "t_end", "positive"))
 
-    survey = _Survey(plain, points)
-    longest = survey.run(limit)
-    used = sorted(set(survey.labels.tolist()) - {UNDECIDED}, key=lambda i: _order(survey.found[i]))
-    renamed = np.full(len(survey.found) + 1, UNDECIDED)
+    labeller = _BasinLabeller(plain, points, limit)
+    longest = labeller.label_all()
+    used = sorted(
+        set(labeller.labels.tolist()) - {UNDECIDED}, key=lambda i: _order(labeller.found[i])
+    )
+    renamed = np.full(len(labeller.found) + 1, UNDECIDED)
     renamed[used] = range(len(used))
     shape = tuple(map(len, axes.values())) or (len(points),)
     return Basins(
         model.species,
-        tuple(survey.found[i] for i in used),
-        renamed[survey.labels].reshape(shape),
+        tuple(labeller.found[i] for i in used),
+        renamed[labeller.labels].reshape(shape),
         points.reshape(*shape, -1),
         axes,
         longest,
     )
 
 
-class _Survey:
+class _BasinLabeller:
     """The attractors found so far, and the starts that are known to reach them."""
 
-    def __init__(self, model: Model, starts: np.ndarray) -> None:
+    def __init__(self, model: Model, starts: np.ndarray, t_end: float | None) -> None:
         self.model, self.starts, self.units = model, starts, natural_units(model)
+        self.t_end, self.time_scale = t_end, 1 / self.units.rate
+        self.limit = _LONGEST * self.time_scale if t_end is None else t_end
+        rounds = max(0, round(math.log(self.limit / (50 * self.time_scale), _GROWTH)))
+        self.first = self.limit / _GROWTH**rounds
         self.found: list[Attractor] = [BlowUp(True), BlowUp(False)]
         self.labels = np.full(len(starts), UNDECIDED)
         self.open = np.ones(len(starts), bool)
@@ -104,26 +112,28 @@ class _Survey:
         self.attracted: dict[Cycle, list[np.ndarray]] = {}
         self.searches, self.neutral = 0, False
 
-    def run(self, limit: float | None) -> float:
-        """Follow the open starts four times as long each round. Returns the last length."""
-        scale = 1 / self.units.rate
-        last = _LONGEST * scale if limit is None else limit
-        rounds = max(0, round(math.log(last / (50 * scale), 4)))
-        for shorter in range(rounds, -1, -1):
-            length, members = last / 4**shorter, np.flatnonzero(self.open)
-            # Most spirals have died down by the second round, which spares the search for cycles.
-            self.searches = 4 if shorter < rounds or not shorter else 0
-            for part in np.array_split(members, math.ceil(len(members) / _BATCH)):
-                self._label(part, length)
-            left = self.open.sum()
-            # Starts on neutral closed orbits would stay open for ever.
-            futile = self.neutral and left == len(members)
-            costly = length > 0.9 * _USUAL * scale and left > _BATCH / 4
-            if not left or (limit is None and (futile or costly)):
-                break
-        return length
+    def label_all(self) -> float:
+        """Label as many starts as can be, and return the length of the longest run."""
+        return until_settled(self._round, self.first, self.limit, growth=_GROWTH) or self.limit
+
+    def _round(self, length: float) -> float | None:
+        """Run the open starts for `length`. Returns that length if no longer run is worth it.
+
+        Each round begins at the starts again, because `ensemble` takes only abundances.
+        """
+        members = np.flatnonzero(self.open)
+        # Most spirals have died down by the second round, which spares the search for cycles.
+        self.searches = 0 if length == self.first < self.limit else 4
+        for part in np.array_split(members, math.ceil(len(members) / _BATCH)):
+            self._label(part, length)
+        left = self.open.sum()
+        # Starts on neutral closed orbits would stay open for ever.
+        futile = self.neutral and left == len(members)
+        costly = length > 0.9 * _USUAL * self.time_scale and left > _BATCH / 4
+        return length if not left or (self.t_end is None and (futile or costly)) else None
 
     def _label(self, members: np.ndarray, length: float) -> None:
+        """Run one batch of starts. Those that failed or were labelled are no longer open."""
         # Idle places are invalid, and so free. The others are spread out over the devices.
         places = np.arange(len(members)) * _BATCH // len(members)
         batch = np.full((_BATCH, self.starts.shape[1]), np.nan, self.starts.dtype)
@@ -147,6 +157,7 @@ class _Survey:
         self.open[members[going]] = labels == UNDECIDED
 
     def _match(self, tails: Tails, length: float) -> np.ndarray:
+        """The label of each tail: a known attractor, one that is found from it, or undecided."""
         labels = np.full(len(tails.logs), UNDECIDED)
         resting, moving = tails.still, ~tails.still
 

@@ -16,16 +16,18 @@ from lvjax.models import Model
 from lvjax.models.arrays import concrete
 
 
-class Extended(eqx.Module):
+class ExtendedSystem(eqx.Module):
     """What `integrate_block` needs of a `System`. It takes a named solver, not Taylor steps."""
 
     base: System
     extra0: Coordinates
 
     def extra_rates(self, s: PerMember, w: Coordinates, extra: Coordinates) -> Coordinates:
+        """The derivative of the further rows, where the base system's state is `w`."""
         raise NotImplementedError
 
     def extra_tolerance(self, before: Coordinates, after: Coordinates, rtol: Array) -> Coordinates:
+        """The error allowed in the further rows, on a step from `before` to `after`."""
         raise NotImplementedError
 
     def integrate(

@@ -15,18 +15,26 @@ from lvjax.analysis.long_run.arrival import Tails, equilibrium_near, growth_with
 from lvjax.analysis.long_run.basin_map import location
 from lvjax.analysis.long_run.heteroclinic import Itinerary
 from lvjax.analysis.long_run.lyapunov import MARKS, tangent_growth, tangent_options
-from lvjax.analysis.long_run.stretch import SAMPLES, Stretch, next_stretch
+from lvjax.analysis.long_run.near_zero import SHORT_OF_FAILURE, floored_logs, goes_negative
 from lvjax.analysis.long_run.verdict import Fate, Kind
+from lvjax.analysis.settling import (
+    WINDOW_SAMPLES,
+    TimeWindow,
+    Trajectory,
+    even_times,
+    until_settled,
+)
 from lvjax.analysis.units import natural_units
 from lvjax.integrate.options import check_scalar, check_state, make_options
 from lvjax.integrate.status import Code
 from lvjax.models import Model, require_autonomous
 from lvjax.models.arrays import without_tracers
 
-# In the model's time scales: the first stretch, the least time for chaos, and the default end.
+# In the model's time scales: the first window, the least time for chaos, and the default end.
 _FIRST, _CHAOS, _LAST = 50, 20_000, 102_400
 _MAX_STEPS = 3_000_000
 _BATCHES = 16
+_LAST_QUARTER = slice(-WINDOW_SAMPLES // 4, None)
 
 
 def fate(model: Model, x0: Any, *, t_end: float | None = None) -> Fate:
@@ -40,51 +48,59 @@ def fate(model: Model, x0: Any, *, t_end: float | None = None) -> Fate:
     require_autonomous(model, "fate")
     plain, start = without_tracers((model, check_state(model, x0, "x0")), "fate")
     limit = None if t_end is None else float(check_scalar(t_end, "t_end", "positive"))
-    return _Inquiry(plain, start).run(limit)
+    return _FateTests(plain, start, limit).decide()
 
 
-class _Inquiry:
-    """One trajectory, in stretches that each double the time, and the tests that it may pass."""
+class _FateTests:
+    """The tests for each kind of fate, applied to one trajectory each time its length doubles.
 
-    def __init__(self, model: Model, x0: np.ndarray) -> None:
+    Each gives the `Fate` that it finds, or None. They read the latest window of the trajectory as
+    `whole`, and its last quarter as `tail`.
+    """
+
+    def __init__(self, model: Model, x0: np.ndarray, t_end: float | None) -> None:
         self.model, self.x0, self.units = model, x0, natural_units(model)
+        self.limit = _LAST / self.units.rate if t_end is None else t_end
         self.eps = float(jnp.finfo(x0.dtype).eps)
         self.rtol = max(1e-10, 8 * self.eps)
+        options = make_options(rtol=self.rtol, max_steps=_MAX_STEPS, mode="forward")
+        self.trajectory = Trajectory(model, x0, options)
         self.itinerary = Itinerary(model, self.units.rate)
-        self.stretches: list[Stretch] = []
+        self.windows: list[TimeWindow] = []
         self.peak = np.full(len(x0), -np.inf)
         self.time = self.next_cycle_search = 0.0
         self.neutral: tuple[Cycle, float] | None = None
         self.exponent: dict[str, float] = {}
 
-    def run(self, limit: float | None) -> Fate:
-        limit = _LAST / self.units.rate if limit is None else limit
-        doublings = max(0, round(math.log2(limit * self.units.rate / _FIRST)))
-        options = make_options(rtol=self.rtol, max_steps=_MAX_STEPS, mode="forward")
-        if verdict := self._at_rest_from_the_start():
-            return verdict
-        stretch = None
-        for left in range(doublings, -1, -1):
-            stretch = next_stretch(self.model, self.x0, stretch, limit / 2**left, options)
-            self.time = stretch.stop
-            if stretch.negative or stretch.code != Code.OK:
-                return self._failed(stretch)
-            self.stretches.append(stretch)
-            self.peak = np.maximum(self.peak, stretch.logs.max(axis=0))
-            whole, tail = self._tails(stretch.logs), self._tails(stretch.logs[-SAMPLES // 4 :])
-            verdict = (
-                self._on_a_separatrix(whole)
-                or self._settled(tail)
-                or self._heteroclinic(stretch)
-                or self._periodic(whole, last=not left)
-                or self._chaotic(stretch, whole, last=not left)
-            )
-            if verdict:
-                return verdict
-        return self._creeping(whole) or self._undecided(whole, tail)
+    def decide(self) -> Fate:
+        doublings = max(0, round(math.log2(self.limit * self.units.rate / _FIRST)))
+        return (
+            self._at_rest_from_the_start()
+            or until_settled(self._test, self.limit / 2**doublings, self.limit)
+            or self._creeping(self._tails())
+            or self._undecided(self._tails(), self._tails(_LAST_QUARTER))
+        )
 
-    def _tails(self, logs: np.ndarray) -> Tails:
-        return Tails.of(self.model, logs, self.peak, self.units.abundance)
+    def _test(self, end: float) -> Fate | None:
+        """Follow the trajectory up to `end`, and apply the tests that may pass at any time."""
+        window = self.trajectory.advance(even_times(end - self.trajectory.time))
+        window = window._replace(logs=floored_logs(self.model, window.xs, window.logs))
+        self.time = window.stop
+        if failure := self._failed(window):
+            return failure
+        self.windows.append(window)
+        self.peak = np.maximum(self.peak, window.logs.max(axis=0))
+        whole, last = self._tails(), end >= self.limit
+        return (
+            self._on_a_separatrix(whole)
+            or self._settled(self._tails(_LAST_QUARTER))
+            or self._heteroclinic(window)
+            or self._periodic(whole, last)
+            or self._chaotic(window, whole, last)
+        )
+
+    def _tails(self, samples: slice = slice(None)) -> Tails:
+        return Tails.of(self.model, self.windows[-1].logs[samples], self.peak, self.units.abundance)
 
     def _verdict(self, kind: Kind, reason: str, alive: Any = None, **evidence: Any) -> Fate:
         survivors = None if alive is None else tuple(itertools.compress(self.model.species, alive))
@@ -108,17 +124,23 @@ class _Inquiry:
             return self._at(eq, self.x0 > 0, "starts on")
         return None
 
-    def _failed(self, stretch: Stretch) -> Fate:
-        if stretch.negative:
+    def _failed(self, window: TimeWindow) -> Fate | None:
+        xs, run = window.xs, self.trajectory
+        if window.code in (Code.BLOW_UP, Code.OVERFLOW) and not all(self.model.factored):
+            # A fall to minus infinity may lie wholly between two samples.
+            xs = run.sample(even_times(SHORT_OF_FAILURE * (window.stop - run.time))).xs
+        if goes_negative(xs):
             reason = "takes an abundance below zero, where the model no longer describes one"
-        elif stretch.code == Code.BLOW_UP:
+        elif window.code == Code.OK:
+            return None
+        elif window.code == Code.BLOW_UP:
             return self._verdict("blow-up", "reaches infinity in finite time", finite_time=True)
-        elif stretch.code == Code.OVERFLOW:
+        elif window.code == Code.OVERFLOW:
             reason = "grows without bound, past the largest float, with no finite-time singularity"
             return self._verdict("blow-up", reason, finite_time=False)
-        elif stretch.code == Code.STEP_LIMIT:
+        elif window.code == Code.STEP_LIMIT:
             reason = "takes the solver too many steps: the model is stiff, or t_end very long"
-            reached = stretch.logs[stretch.ts < stretch.stop]
+            reached = window.logs[window.ts < window.stop]
             if (reached[-1] > np.maximum(reached[0], np.log(self.units.abundance)) + 7).any():
                 reason = "grows, perhaps without bound, until the model is too stiff to follow"
         else:
@@ -159,8 +181,8 @@ class _Inquiry:
             return self._at(eq, tail.started, "settles at")
         return None
 
-    def _heteroclinic(self, stretch: Stretch) -> Fate | None:
-        self.itinerary.extend(stretch)
+    def _heteroclinic(self, window: TimeWindow) -> Fate | None:
+        self.itinerary.extend(window)
         if (found := self.itinerary.attracting_cycle()) is None:
             return None
         saddles, visits = found
@@ -200,7 +222,7 @@ class _Inquiry:
         return None
 
     def _stays_on(self, cycle: Cycle) -> bool:
-        return bool(self._tails(self.stretches[-1].logs[:: SAMPLES // 16]).on_cycle(cycle))
+        return bool(self._tails(slice(None, None, WINDOW_SAMPLES // 16)).on_cycle(cycle))
 
     def _is_a_slow_spiral(self, cycle: Cycle) -> bool:
         """Close to a weak focus, an orbit misses itself by less than the solver's error."""
@@ -213,13 +235,13 @@ class _Inquiry:
         neutral = (eq.eigenvalues.real == 0) & (eq.eigenvalues.imag != 0)
         return not neutral.any() or (len(present) == 2 and eq.kind != "centre")
 
-    def _chaotic(self, stretch: Stretch, whole: Tails, last: bool) -> Fate | None:
+    def _chaotic(self, window: TimeWindow, whole: Tails, last: bool) -> Fate | None:
         due = last or self.time * self.units.rate >= _CHAOS
         if not due or self.neutral or (~whole.gone).sum() < 3 or _swings(whole) < 30:
             return None
-        length = np.asarray(stretch.ts[-1] - stretch.ts[0], self.x0.dtype)
+        length = np.asarray(window.ts[-1] - window.ts[0], self.x0.dtype)
         options = tangent_options(max_steps=4 * _MAX_STEPS)
-        arguments: Any = self.x0, stretch.first, whole.started, length / 10, length, options, 1
+        arguments: Any = self.x0, window.first, whole.started, length / 10, length, options, 1
         growth = jax.device_get(tangent_growth(self.model, *arguments))
         if growth.code != Code.OK:
             return None
@@ -243,9 +265,9 @@ class _Inquiry:
 
     def _creeping(self, whole: Tails) -> Fate | None:
         """An approach to a non-hyperbolic point, whose distance falls as a power of the time."""
-        if len(self.stretches) < 6:
+        if len(self.windows) < 6:
             return None
-        recent = [np.where(whole.started, part.logs, 0) for part in self.stretches[-4:]]
+        recent = [np.where(whole.started, part.logs, 0) for part in self.windows[-4:]]
         falls = -np.diff([logs.max(axis=0) for logs in recent], axis=0)
         present = ~whole.gone & ~(falls > 0.1).all(axis=0)
         eq = equilibrium_near(self.model, whole.logs.mean(axis=0), present)

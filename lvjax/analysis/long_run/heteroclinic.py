@@ -7,7 +7,8 @@ import numpy as np
 
 from lvjax.analysis.equilibria.equilibrium import Equilibrium
 from lvjax.analysis.long_run.arrival import equilibrium_near
-from lvjax.analysis.long_run.stretch import Stretch, is_nil
+from lvjax.analysis.long_run.near_zero import is_nil
+from lvjax.analysis.settling import TimeWindow
 from lvjax.models import Model
 
 # Only the latest rests matter, and each new one may cost a root search.
@@ -23,6 +24,8 @@ class Visit(NamedTuple):
 
 
 class _Rest(NamedTuple):
+    """The middle of a stay beside a saddle: its time, and the log abundances then."""
+
     saddle: Equilibrium
     t: float
     logs: np.ndarray
@@ -36,20 +39,20 @@ class Itinerary:
         self.rests: list[_Rest] = []
         self.known: list[Equilibrium] = []
 
-    def extend(self, stretch: Stretch) -> None:
-        """Add the rests of a stretch: where all per-capita rates are constant, and some zero."""
-        nil = is_nil(self.model, stretch.logs)
-        rates = np.diff(np.where(nil, 0, stretch.logs), axis=0) / (stretch.ts[1] - stretch.ts[0])
+    def extend(self, window: TimeWindow) -> None:
+        """Add the rests of a window: where all per-capita rates are constant, and some zero."""
+        nil = is_nil(self.model, window.logs)
+        rates = np.diff(np.where(nil, 0, window.logs), axis=0) / (window.ts[1] - window.ts[0])
         steady = np.abs(np.diff(rates, axis=0)).max(axis=1) < 1e-4 * self.rate
         edges = np.flatnonzero(np.diff(steady, prepend=False, append=False)).reshape(-1, 2)
         for middle in (edges.sum(axis=1) // 2)[-_MOST_RESTS:]:
             present = ~nil[middle] & (np.abs(rates[middle]) < 1e-4 * self.rate)
-            saddle = self._equilibrium(stretch.logs[middle], present)
+            saddle = self._equilibrium(window.logs[middle], present)
             if saddle is None:
                 continue
             if self.rests and self.rests[-1].saddle is saddle:
                 self.rests.pop()
-            self.rests.append(_Rest(saddle, stretch.ts[middle], stretch.logs[middle]))
+            self.rests.append(_Rest(saddle, window.ts[middle], window.logs[middle]))
 
     def attracting_cycle(self) -> tuple[tuple[Equilibrium, ...], tuple[Visit, ...]] | None:
         """The saddles of an attracting cycle that is being gone round again, and the visits."""

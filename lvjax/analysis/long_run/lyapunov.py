@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from lvjax.analysis import linalg
-from lvjax.analysis.long_run.extended import Extended, check_window, raise_for_failure
+from lvjax.analysis.long_run.extended import ExtendedSystem, check_window, raise_for_failure
 from lvjax.errors import InputError, whole_number
 from lvjax.integrate.options import Options, check_state, make_options
 from lvjax.integrate.status import Code
@@ -40,7 +40,7 @@ MARKS = 128
 _TANGENT_OVERFLOW = -1
 
 
-class Growth(NamedTuple):
+class TangentGrowth(NamedTuple):
     """The log growth of each tangent since the transient, at even times; and how the run ended."""
 
     logs: Float[Array, "marks count"]
@@ -101,11 +101,12 @@ def kaplan_yorke_dimension(exponents: Any) -> Float[Array, ""]:
 
 
 def tangent_options(**choices: Any) -> Options:
+    """The options of a run that carries tangents, which cannot take Taylor steps."""
     return make_options(solver=diffrax.Tsit5(), mode="forward", **choices)
 
 
-class _Linearised(Extended):
-    """The extra rows are tangents, (species, count) flattened.
+class _VariationalSystem(ExtendedSystem):
+    """The system with its variational equations: tangents, (species, count) flattened.
 
     Their units start at exp(`log_unit`). That of a factored species moves with its abundance.
     """
@@ -156,7 +157,15 @@ def _too_long(tangents: Array) -> Array:
     return jnp.abs(tangents).max() > jnp.finfo(tangents.dtype).eps ** -4
 
 
-class _Carry(NamedTuple):
+class _BenettinState(NamedTuple):
+    """The state after an orthonormalisation.
+
+    Attributes:
+        least: With `greatest`, the range of log abundance that each species covered.
+        total: The log growth of each tangent so far.
+        interval: The time to try until the next orthonormalisation.
+    """
+
     t: Array
     w: Array
     basis: Array
@@ -171,7 +180,7 @@ class _Carry(NamedTuple):
 @eqx.filter_jit
 def _exponents(
     model: Model, x0: Array, begin: Array, end: Array, options: Options, count: int
-) -> tuple[Array, Growth]:
+) -> tuple[Array, TangentGrowth]:
     growth = tangent_growth(model, x0, None, jnp.ones(len(x0), bool), begin, end, options, count)
     # A fitted slope is far less affected than the two ends alone by a bounded wobble.
     centred = np.linspace(-0.5, 0.5, MARKS + 1)
@@ -189,7 +198,7 @@ def tangent_growth(
     end: Array,
     options: Options,
     count: int,
-) -> Growth:
+) -> TangentGrowth:
     """Carry `count` tangents in the `perturbed` species, from `x0` or from the solver's `state`."""
     valid = (begin >= 0) & (begin < end) & (end < jnp.inf)
     origin = System.start(model, jnp.where(valid, x0, jnp.nan)[:, None], jnp.zeros_like(end))
@@ -204,11 +213,11 @@ def tangent_growth(
         plain = jnp.log(origin.scale[:, 0] * (jnp.abs(w[:, 0]) + 1e-6))
         return jnp.where(absent, 0, jnp.where(factored, w[:, 0], plain))
 
-    def advance(now: _Carry, target: Array, learning: Array) -> _Carry:
+    def advance(now: _BenettinState, target: Array, learning: Array) -> _BenettinState:
         span = jnp.minimum(now.interval, target - now.t)
         log_unit = jnp.clip(size(now.w), now.least, now.greatest)
         base = System(model, now.t[None], now.w, origin.scale, origin.valid, False)
-        system = _Linearised(base, now.basis.reshape(-1, 1), log_unit)
+        system = _VariationalSystem(base, now.basis.reshape(-1, 1), log_unit)
         run = system.integrate(span[None], options, max_steps=options.max_steps - now.steps)
         w, tangents = system.split(run.ys[0])
 
@@ -241,7 +250,7 @@ def tangent_growth(
             code=code,
         )
 
-    def to_mark(now: _Carry, mark: Array) -> tuple[_Carry, Array]:
+    def to_mark(now: _BenettinState, mark: Array) -> tuple[_BenettinState, Array]:
         # The transient's second quarter gives the ranges, with a margin for extremes that fell
         # between samples. In its last quarter, fresh tangents turn to their final directions.
         forget = mark <= MARKS // 4 + 1
@@ -264,6 +273,6 @@ def tangent_growth(
     w = origin.w0 if state is None else state[:, None]
     code = jnp.where(origin.valid[0], Code.OK.value, Code.INVALID.value).astype(jnp.int32)
     zero, total = jnp.zeros_like(end), jnp.zeros(count, x0.dtype)
-    first = _Carry(zero, w, fresh, size(w), size(w), total, end, jnp.int32(0), code)
+    first = _BenettinState(zero, w, fresh, size(w), size(w), total, end, jnp.int32(0), code)
     last, totals = lax.scan(to_mark, first, jnp.arange(1, 2 * MARKS + 1))
-    return Growth(totals[MARKS - 1 :] - totals[MARKS - 1], size(last.w), last.code, last.t)
+    return TangentGrowth(totals[MARKS - 1 :] - totals[MARKS - 1], size(last.w), last.code, last.t)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from lvjax.analysis.cycles.period import tracked_period
+from lvjax.analysis.settling import until_settled
 from lvjax.errors import ComputationError, InputError, unknown_name
 from lvjax.integrate.options import check_state
 from lvjax.integrate.simulate import simulate
@@ -19,14 +20,15 @@ from lvjax.theory.seasonal.signals.bounds import average
 from lvjax.theory.seasonal.signals.signal import Timing
 
 _SAVES = 256
-_DOUBLINGS = 8
+_DOUBLINGS = 7
 _MAX_STEPS = 2_000_000
 
 
 class Invasion(NamedTuple):
-    """A run that measures the rate.
+    """A simulation that measures the growth rate of a rare species.
 
     Attributes:
+        rare: The position of that species.
         settled: When the last coefficient that changes only once has done so.
         length: The time for which the run goes on after that.
         period: That of the coefficients, if they have one.
@@ -42,6 +44,7 @@ class Invasion(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, rare: int, x0: Any, verb: str) -> "Invasion":
+        """The shortest run that is worth trying, from the model's own time scales."""
         stages = read_stages(model, verb)
         maturing, crowding = (
             np.array([average(signal).estimate for signal in signals])
@@ -84,16 +87,21 @@ class Invasion(NamedTuple):
         Args:
             loosely: A fraction of the rate by which they may also differ.
         """
-        run = self
-        for _ in range(_DOUBLINGS):
+
+        def test(length: float) -> tuple[Invasion, Array, Any] | None:
+            # Each run starts afresh, so that its derivative covers the whole transient.
+            run = self._replace(length=length)
             rates, extra = measure(run)
             early, late = np.asarray(rates)
             tolerance = max(1e-7, 1e3 * np.finfo(late.dtype).eps) * (self.scale + abs(late))
-            if abs(early - late) <= tolerance + loosely * abs(late):
-                return run, rates[1], extra
-            run = run._replace(length=2 * run.length)
+            agree = abs(early - late) <= tolerance + loosely * abs(late)
+            return (run, rates[1], extra) if agree else None
+
+        longest = self.length * 2**_DOUBLINGS
+        if found := until_settled(test, self.length, longest):
+            return found
         raise ComputationError(
-            f"the growth rate had not settled by t = {run.settled + run.length / 2:.4g}; the "
+            f"the growth rate had not settled by t = {self.settled + longest:.4g}; the "
             "residents may be chaotic or slow to settle"
         )
 
@@ -134,6 +142,7 @@ def stage_invasion_rate(model: Model, species: str, *, x0: Any = None) -> Float[
 
 
 def adult_index(model: Model, name: str) -> int:
+    """The position of a species among the adults."""
     adults = model.species[: structure_of(model).free_count]
     if name not in adults:
         raise unknown_name("adult species", name, adults)
@@ -141,6 +150,7 @@ def adult_index(model: Model, name: str) -> int:
 
 
 def residents_start(model: Model, x0: Any, verb: str) -> np.ndarray | None:
+    """The adults' part of a checked `x0`, if one is given."""
     if x0 is None:
         return None
     return without_tracers(check_state(model, x0, "x0"), verb)[: structure_of(model).free_count]

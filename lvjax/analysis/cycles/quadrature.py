@@ -1,4 +1,4 @@
-"""Where to read a periodic solution, for its mean and its extremes.
+"""Where to read a forced model's periodic solution, for its mean and its extremes.
 
 A position is k + f: the fraction f of the way from corner k of the coefficients to the next. It
 moves with the corners, so an extreme at the end of a pulse has the right derivative.
@@ -23,13 +23,17 @@ _ZOOMS = 7
 
 
 class Corners(NamedTuple):
-    """The jumps and corners in a period: each is one of the coefficients' own, some laps on."""
+    """The times in a period at which a coefficient jumps or has a corner.
+
+    Each is the break number `source` of the coefficients, `laps` of that one's own periods later.
+    """
 
     source: Int[AnyArray, " corners"]
     laps: Float[AnyArray, " corners"]
 
     @classmethod
     def of(cls, model: Model, period: float) -> "Corners":
+        """The corners in one `period`, in order. Too many are refused."""
         times, periods = _declared_breaks(model, np)
         if not len(times):
             return cls(np.zeros(0, int), np.zeros(0))
@@ -62,19 +66,33 @@ class Corners(NamedTuple):
         return 2 * (middle - start)
 
 
-class Survey(NamedTuple):
-    """A quadrature rule over positions, and the position of each species' extremes."""
+class Quadrature(NamedTuple):
+    """A Gauss rule for the mean, and the position of each species' extremes."""
 
     corners: Corners
     positions: Float[AnyArray, " points"]
     weights: Float[AnyArray, " points"]
     extremes: Float[AnyArray, "2 species"]
 
+    def phases(self, model: Model, period: Any, xp: Any) -> Any:
+        """The fractions of the period at which `summary` needs the state."""
+        return self.corners.phases(model, period, xp.append(self.positions, self.extremes), xp)
 
-def survey(
+    def summary(self, model: Model, period: Any, logs: Any, xp: Any) -> tuple[Any, Any, Any]:
+        """The mean abundances and the least and greatest log ones, from `logs` at `phases`."""
+        inside, least, greatest = xp.split(logs, [len(self.weights), len(logs) - logs.shape[1]])
+        return self.mean(model, period, inside, xp), xp.diag(least), xp.diag(greatest)
+
+    def mean(self, model: Model, period: Any, logs: Any, xp: Any) -> Any:
+        """The mean abundances, from `logs` at `positions`."""
+        lengths = self.corners.lengths(model, period, self.positions, xp)
+        return (self.weights * lengths) @ xp.exp(logs)
+
+
+def make_quadrature(
     model: Model, period: float, read: Callable[[np.ndarray], np.ndarray], panels: int
-) -> tuple[Survey, dict[str, np.ndarray]]:
-    """A survey, and the mean, least and greatest abundances. `read` gives log states at phases."""
+) -> tuple[Quadrature, tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """A rule of about so many `panels`, and its `summary`. `read` gives log states at phases."""
     corners = Corners.of(model, period)
 
     def logs_at(positions: np.ndarray) -> np.ndarray:
@@ -98,10 +116,8 @@ def survey(
         pick = np.argmax(signs * found, axis=1)[:, None]
         best, peaks = (np.take_along_axis(v, pick, axis=1)[:, 0] for v in (tried, found))
         radius /= 4
-    least, greatest = np.exp(peaks)
-    mean = (weights * corners.lengths(model, period, positions)) @ np.exp(logs)
-    summary = {"mean": mean, "least": least, "greatest": greatest}
-    return Survey(corners, positions, weights, best), summary
+    rule = Quadrature(corners, positions, weights, best)
+    return rule, (rule.mean(model, period, logs, np), peaks[0], peaks[1])
 
 
 def _declared_breaks(model: Model, xp: Any) -> tuple[Any, Any]:
