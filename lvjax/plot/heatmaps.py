@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from lvjax.errors import InputError, unknown_name
 from lvjax.plot.style import LITERAL, add_caption, prepare_axes, require_result
-from lvjax.sweeps.result import Sweep
+from lvjax.sweeps.result import Sweep, design_of
 
 MAX_CELLS = 2**24
 MAX_DOTS = 50_000
@@ -51,7 +51,7 @@ def heatmap(
 
     ax = prepare_axes(ax)
     x, y = sweep[names[0]], sweep[names[1]]
-    design, remarks = sweep._layout.design, []
+    design, remarks = design_of(sweep), []
     if design["kind"] == "grid":
         x, y, values, failed = _in_order(*map(np.squeeze, (x, y, values, failed)))
         (x_edges, x_log), (y_edges, y_log) = _edges(x[:, 0]), _edges(y[0])
@@ -96,7 +96,7 @@ def plane_of(sweep: Sweep) -> list[str]:
     """The two parameters that vary. A grid's axis with one value only sets a parameter."""
     names = list(sweep.varied)
     lengths = {}
-    if sweep._layout.design["kind"] == "grid":
+    if design_of(sweep)["kind"] == "grid":
         lengths = dict(zip(names, sweep.shape, strict=True))
         names = [name for name in names if lengths[name] > 1]
     if len(names) != 2:
