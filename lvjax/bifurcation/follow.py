@@ -36,7 +36,7 @@ from lvjax.models.arrays import AnyArray
 if TYPE_CHECKING:
     import pandas as pd
 
-# The first parameter is followed over this share of `Drift`'s coordinate: a factor of 3,000.
+# How far the free parameter's coordinate may move: a factor of 3,000 in its value.
 _REACH = 1.0
 
 

@@ -131,7 +131,7 @@ class Linearisation(NamedTuple):
         return self.jacobian if species.all() else self.jacobian[..., species, :][..., species]
 
 
-def linearise(model: Model, x: State, unit: State | None = None) -> Linearisation:
+def linearise(model: Model, x: AnyArray, unit: AnyArray | None = None) -> Linearisation:
     """The linearisation at `x`. A `unit` for each species changes its scaling but not its roots."""
     jacobian = state_jacobian(model, 0.0, x)
     return Linearisation(jacobian if unit is None else jacobian * unit / unit[:, None])
