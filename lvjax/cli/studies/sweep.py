@@ -38,7 +38,7 @@ MAX_CSV_VALUES = 1_000_000
 MAX_FIGURES = 12
 
 
-class Interval(Table):
+class IntervalTable(Table):
     """Where a parameter is drawn from: uniformly, or uniformly in its logarithm."""
 
     start: float
@@ -51,7 +51,7 @@ class SweepTable(RunTable):
 
     times: Values
     grid: Annotated[dict[str, Values], Field(min_length=1, max_length=20)] | None = None
-    ranges: Annotated[dict[str, Interval], Field(min_length=1)] | None = None
+    ranges: Annotated[dict[str, IntervalTable], Field(min_length=1)] | None = None
     samples: Count | None = None
     sampling: Annotated[str, one_of("sampling", ("sobol", "random"))] | None = None
     reduce: OneOrMore = Field(default_factory=lambda: ["final"])
