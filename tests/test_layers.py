@@ -12,7 +12,17 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "lvjax"
-FOUNDATION = {"archives", "errors", "display", "exports", "files", "fusion", "progress", "runtime"}
+FOUNDATION = {
+    "archives",
+    "deferred",
+    "display",
+    "errors",
+    "exports",
+    "files",
+    "fusion",
+    "progress",
+    "runtime",
+}
 RESTS_ON = {
     "data": set(),
     "models": set(),

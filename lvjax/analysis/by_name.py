@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,12 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from lvjax.deferred import pd
 from lvjax.display import format_table
 from lvjax.errors import InputError
 from lvjax.models.parameters import Address, parse_address
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 class ByName(eqx.Module):
@@ -56,8 +54,6 @@ class ByName(eqx.Module):
 
     def to_pandas(self) -> "pd.DataFrame":
         """One column for each parameter entry, and a row for each species where there are such."""
-        import pandas as pd
-
         columns = self._entries()
         by_species = next(iter(columns.values())).ndim
         return pd.DataFrame(columns, pd.Index(self.species, name="species") if by_species else [0])

@@ -1,7 +1,7 @@
 """Exact derivatives of a trajectory in its parameters and its start."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import diffrax
 import equinox as eqx
@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from lvjax.analysis.by_name import ByName, Selection
+from lvjax.deferred import pd
 from lvjax.display import format_table
 from lvjax.integrate.options import (
     Options,
@@ -25,9 +26,6 @@ from lvjax.integrate.status import Status
 from lvjax.models import Model, require_model, require_single, with_parameters
 from lvjax.models.arrays import concrete
 from lvjax.models.parameters import START
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 class Sensitivity(ByName):
@@ -55,8 +53,6 @@ class Sensitivity(ByName):
 
     def to_pandas(self) -> "pd.DataFrame":
         """One column for each parameter entry, indexed by time and species."""
-        import pandas as pd
-
         index = pd.MultiIndex.from_product(
             [np.asarray(self.ts), self.species], names=["time", "species"]
         )

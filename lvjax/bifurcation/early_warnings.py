@@ -4,19 +4,17 @@ import dataclasses
 import numbers
 import sys
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 from jaxtyping import Float
 from scipy import signal, stats
 
 from lvjax.bifurcation.hysteresis import Leg
+from lvjax.deferred import pd
 from lvjax.display import format_table
 from lvjax.errors import InputError, unknown_name, whole_number
 from lvjax.integrate.solution import Solution
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 Detrending = Literal["gaussian", "linear", "none"]
 Columns = Float[np.ndarray, "time species"]
@@ -56,8 +54,6 @@ class EarlyWarnings:
 
     def to_pandas(self) -> "pd.DataFrame":
         """The abundance, its trend and both indicators, indexed by time and species."""
-        import pandas as pd
-
         index = pd.MultiIndex.from_product([self.ts, self.species], names=["time", "species"])
         columns = {"abundance": self.xs, "trend": self.trend}
         columns |= {name: getattr(self, name) for name in INDICATORS}
@@ -270,8 +266,6 @@ def _trend(xs: Columns, detrend: Detrending, width: float) -> Columns:
 
 
 def _indicators(residuals: Columns, window: int) -> Float[np.ndarray, "2 time species"]:
-    import pandas as pd
-
     # Running sums lose their digits to a large mean.
     frame = pd.DataFrame(residuals - residuals.mean(axis=0))
     variance = frame.rolling(window).var().to_numpy()

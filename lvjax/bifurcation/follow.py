@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,12 +29,10 @@ from lvjax.bifurcation.equilibrium_branch import end_of
 from lvjax.bifurcation.equilibrium_curve import Face
 from lvjax.bifurcation.path import Path, with_events
 from lvjax.bifurcation.point import Point, format_points, hopf_numbers, is_found
+from lvjax.deferred import pd
 from lvjax.errors import ComputationError, InputError
 from lvjax.models import Model
 from lvjax.models.arrays import AnyArray
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 # How far the free parameter's coordinate may move: a factor of 3,000 in its value.
 _REACH = 1.0
@@ -63,8 +61,6 @@ class BifurcationCurve:
 
     def to_pandas(self) -> "pd.DataFrame":
         """One row a sample."""
-        import pandas as pd
-
         numbers = np.column_stack(
             [self.values, self.xs, self.frequencies, self.lyapunov_coefficients]
         )

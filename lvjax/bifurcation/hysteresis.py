@@ -1,7 +1,7 @@
 """A slow sweep of one parameter, there and back."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import diffrax
 import numpy as np
@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from lvjax.bifurcation.control import scalar_address
 from lvjax.bifurcation.jumps import Jump, JumpFinder, JumpSearch
+from lvjax.deferred import pd
 from lvjax.display import format_table
 from lvjax.errors import ComputationError, InputError, unknown_name, whole_number
 from lvjax.integrate.ensemble import ensemble
@@ -20,9 +21,6 @@ from lvjax.models.parameters import check_values
 from lvjax.models.scenario.fourier import Fourier
 from lvjax.models.scenario.piecewise import Interpolated
 from lvjax.progress import Progress, silent
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 MAX_SAMPLES = 1_000_000
 MAX_PATHS = 10_000
@@ -69,8 +67,6 @@ class Leg:
 
     def to_pandas(self) -> "pd.DataFrame":
         """The parameter and each species, indexed by time; for many paths, by member and time."""
-        import pandas as pd
-
         index = pd.Index(self.ts, name="time")
         if self.xs.ndim > 2:
             index = pd.MultiIndex.from_product(
@@ -127,8 +123,6 @@ class Hysteresis:
 
     def to_pandas(self) -> "pd.DataFrame":
         """The tables of both legs, under one more level of index."""
-        import pandas as pd
-
         return pd.concat({leg.direction: leg.to_pandas() for leg in self.legs}, names=["leg"])
 
     def __repr__(self) -> str:

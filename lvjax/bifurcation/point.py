@@ -3,19 +3,17 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from lvjax.deferred import pd
 from lvjax.display import format_table
 from lvjax.models import Model
 from lvjax.models.arrays import AnyArray, is_traced
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 class Point(eqx.Module):
@@ -101,8 +99,6 @@ def points_to_pandas(
     points: Sequence[Point], varied: Sequence[str], species: Sequence[str]
 ) -> "pd.DataFrame":
     """One row a point."""
-    import pandas as pd
-
     numbers = ["frequency", "period", "lyapunov_coefficient"]
     rows = [
         (p.kind, *p.params.values(), *np.asarray(p.x), *(float(getattr(p, n)) for n in numbers))

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float
@@ -10,10 +10,8 @@ from jaxtyping import Bool, Complex, Float
 from lvjax.analysis.cycles.cycle import Cycle
 from lvjax.analysis.equilibria.equilibrium import Equilibrium
 from lvjax.bifurcation.point import Point, format_points, points_to_pandas
+from lvjax.deferred import pd
 from lvjax.display import format_table
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 Row = Float[np.ndarray, " samples"]
 Table = Float[np.ndarray, "samples species"]
@@ -70,8 +68,6 @@ class Branch(_BranchBase):
 
     def to_pandas(self) -> "pd.DataFrame":
         """One row a sample."""
-        import pandas as pd
-
         table = pd.DataFrame(
             np.column_stack([self.values, self.xs]), columns=[self.parameter, *self.species]
         )
@@ -102,8 +98,6 @@ class CycleBranch(_BranchBase):
 
     def to_pandas(self) -> "pd.DataFrame":
         """One row a cycle."""
-        import pandas as pd
-
         extremes = [f"{word} {name}" for word in ("least", "greatest") for name in self.species]
         numbers = np.column_stack([self.values, self.periods, self.least, self.greatest])
         table = pd.DataFrame(numbers, columns=[self.parameter, "period", *extremes])
@@ -131,8 +125,6 @@ class Diagram:
 
     def tables(self) -> dict[str, "pd.DataFrame"]:
         """The "points", the "equilibria" and the "cycles", the last two indexed by branch."""
-        import pandas as pd
-
         tables = {"points": self.to_pandas()}
         kinds: dict[str, Any] = {"equilibria": self.branches, "cycles": self.cycles}
         for name, branches in kinds.items():

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,15 +20,13 @@ from lvjax.bifurcation.equilibrium_curve import EquilibriumCurve, Face
 from lvjax.bifurcation.equilibrium_events import Event, find_events
 from lvjax.bifurcation.path import Path
 from lvjax.bifurcation.point import Point
+from lvjax.deferred import pd
 from lvjax.display import format_table
 from lvjax.errors import ComputationError, InputError, unknown_name
 from lvjax.integrate.options import check_scalar
 from lvjax.models import Model, locate_parameter, require_autonomous, structural_entries
 from lvjax.models.arrays import AnyArray, without_tracers
 from lvjax.models.parameters import Address
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 KINDS = ("hopf", "fold", "branch")
 MAX_FREE_PARAMETERS = 200
@@ -68,8 +66,6 @@ class TippingPoint:
 
     def to_pandas(self) -> "pd.DataFrame":
         """One row a parameter."""
-        import pandas as pd
-
         values = {} if self.point is None else self.point.params
         return pd.DataFrame({"direction": self.direction, "factor": self.factors, "value": values})
 

@@ -3,10 +3,9 @@
 import json
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:
-    import pandas as pd
+from lvjax.deferred import pd
 
 
 def to_json(value: Any) -> str:

@@ -3,17 +3,15 @@
 import dataclasses
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Self
+from typing import Annotated, Any, Self
 
 import pydantic
 
+import lvjax as lv
 from lvjax.cli.scenario_tables import Intervention, NoiseTable
 from lvjax.cli.schema import Count, Names, Numbers, NumbersOrNamed, Seed, Table
 from lvjax.cli.time_functions import Files, Parameter, build_parameter
 from lvjax.errors import InputError, unknown_name
-
-if TYPE_CHECKING:
-    from lvjax.models import Model
 
 
 class RandomTable(Table):
@@ -64,9 +62,8 @@ class ModelTable(Table):
         """Whether the table names a family and says nothing more."""
         return set(self.given(*type(self).model_fields)) == {"family"}
 
-    def build(self, files: Files | None = None) -> "Model":
+    def build(self, files: Files | None = None) -> "lv.Model":
         """The model. Only a random community can have members."""
-        import lvjax as lv
         from lvjax.models import member_counts
 
         files = files or Files()
@@ -94,9 +91,7 @@ class ModelTable(Table):
             parts["noise"] = lv.Noise(**self.noise.model_dump())
         return lv.Scenario(model, **parts) if parts else model
 
-    def _build_equations(self, values: dict[str, Any], files: Files) -> "Model":
-        import lvjax as lv
-
+    def _build_equations(self, values: dict[str, Any], files: Files) -> "lv.Model":
         if self.fit is not None:
             saved = lv.load_fit((files.base or Path()) / os.path.expanduser(self.fit))
             return saved.model.replace(values | self.given("species"))
@@ -110,7 +105,7 @@ class ModelTable(Table):
             return lv.Reactions(self.reactions, values, **self.given("constraints", "species"))
         return self._build_family(values)
 
-    def _build_family(self, values: dict[str, Any]) -> "Model":
+    def _build_family(self, values: dict[str, Any]) -> "lv.Model":
         from lvjax.models.catalogue import find_family
 
         family = find_family(self.family or "")

@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from lvjax.cli.formats import to_csv, to_json
+from lvjax.deferred import pd
 from lvjax.errors import InputError
 from lvjax.files import atomic_write
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1

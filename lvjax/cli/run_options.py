@@ -1,16 +1,14 @@
 """The keys that say how a model with delays or noise is run, shared by the studies that run one."""
 
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import pydantic
 from pydantic import AfterValidator
 
+import lvjax as lv
 from lvjax.cli import formulas
 from lvjax.cli.schema import SOLVERS, Constants, Count, NumbersOrNamed, Seed, Table, one_of
 from lvjax.errors import InputError, unknown_name
-
-if TYPE_CHECKING:
-    from lvjax.models import Model
 
 _BY_NAME, _IN_ORDER = pydantic.TypeAdapter(dict[str, Constants]), pydantic.TypeAdapter(Constants)
 
@@ -32,7 +30,7 @@ class RunTable(Table):
     dt: float | None = None
     max_steps: Count | None = None
 
-    def start(self, model: "Model", place: str) -> Any:
+    def start(self, model: "lv.Model", place: str) -> Any:
         """One checked state. `ensemble` would take several for members, which nobody counted."""
         from lvjax.integrate.options import check_state
         from lvjax.models import structure_of
@@ -40,7 +38,7 @@ class RunTable(Table):
         x0 = [self.x0] * structure_of(model).free_count if isinstance(self.x0, float) else self.x0
         return check_state(model, x0, f"{place}.x0")
 
-    def arguments(self, model: "Model", place: str) -> dict[str, Any]:
+    def arguments(self, model: "lv.Model", place: str) -> dict[str, Any]:
         """The library's keywords. `place` is the table's name, for messages."""
         import diffrax
 
@@ -60,7 +58,7 @@ class RunTable(Table):
         return options
 
 
-def _history(given: Any, model: "Model", place: str) -> Any:
+def _history(given: Any, model: "lv.Model", place: str) -> Any:
     """Constants, or a function of time if any species has text that depends on it."""
     import jax.numpy as jnp
 

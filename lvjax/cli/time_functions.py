@@ -9,6 +9,7 @@ import numpy as np
 import pydantic
 from pydantic import Field
 
+import lvjax as lv
 from lvjax.cli import formulas
 from lvjax.cli.schema import (
     Constant,
@@ -49,8 +50,6 @@ class PartTable(Table):
 
     def make(self, place: str, *args: Any, **arguments: Any) -> Any:
         """The library's object. Its complaints are led by `place`."""
-        import lvjax as lv
-
         name = "TimeFunction" if self.kind == "formula" else self.kind.capitalize()
         try:
             return getattr(lv, name)(*args, **arguments)

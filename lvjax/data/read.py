@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Sequence
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, Any
 
 from lvjax.data.decode import decode, read_source, source_name
 from lvjax.data.dialect import split_text
@@ -15,10 +15,8 @@ from lvjax.data.series import Series
 from lvjax.data.series_set import SeriesSet
 from lvjax.data.sheet import ZIP_MAGIC, read_frame, read_workbook
 from lvjax.data.table import Grid, ReadLog
+from lvjax.deferred import pd
 from lvjax.errors import InputError
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 def read_series(

@@ -2,16 +2,14 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
+from lvjax.deferred import pd
 from lvjax.display import format_table
 from lvjax.errors import InputError, unknown_name
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -85,8 +83,6 @@ class Series:
 
     def to_pandas(self) -> "pd.DataFrame":
         """One column a species, indexed by time."""
-        import pandas as pd
-
         return pd.DataFrame(self.xs, pd.Index(self.ts, name="time"), list(self.species), copy=True)
 
     def __repr__(self) -> str:

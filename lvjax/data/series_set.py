@@ -1,15 +1,13 @@
 """Several series from one table."""
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, overload
+from typing import overload
 
 from lvjax.data.names import find_name
 from lvjax.data.series import Series
+from lvjax.deferred import pd
 from lvjax.display import format_table, listing
 from lvjax.errors import InputError
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _SHOWN = 20
 
@@ -56,8 +54,6 @@ class SeriesSet(Sequence[Series]):
 
     def to_pandas(self) -> "pd.DataFrame":
         """One column a species, indexed by series and time."""
-        import pandas as pd
-
         return pd.concat({series.name: series.to_pandas() for series in self}, names=["series"])
 
     def __repr__(self) -> str:

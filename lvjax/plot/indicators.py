@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from lvjax.bifurcation.early_warnings import INDICATORS, EarlyWarnings
+from lvjax.deferred import plt
 from lvjax.errors import InputError
 from lvjax.plot.scales import chosen_columns
 from lvjax.plot.style import (
@@ -34,8 +35,6 @@ def early_warnings(
     )
     columns = chosen_columns(result.species, species)
     if ax is None:
-        import matplotlib.pyplot as plt
-
         ax = plt.subplots(3, figsize=(7.5, 6), sharex=True, layout="constrained")[1]
     panels: Any = np.ravel(np.array(ax, dtype=object))
     if len(panels) != 3:

@@ -15,6 +15,7 @@ from lvjax.analysis.plane.limits import frame_of_equilibria, widened
 from lvjax.analysis.plane.space import boundary_connections, telling_starts
 from lvjax.analysis.plane.survey import bounded_orbits
 from lvjax.analysis.plane.tracing import trace
+from lvjax.deferred import plt
 from lvjax.errors import InputError
 from lvjax.models import Model
 from lvjax.plot.portrait import (
@@ -58,8 +59,6 @@ def phase_space(
         raise InputError('ax must be three-dimensional: make it with projection="3d".')
     frame, points, orbits, invasions = _scene(model, check_starts(model, starts))
     if ax is None:
-        import matplotlib.pyplot as plt
-
         ax = plt.figure(figsize=PORTRAIT_SIZE, layout="constrained").add_subplot(projection="3d")
     space: Any = ax
     space.computed_zorder = False

@@ -6,6 +6,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.ticker import AutoLocator
 
+from lvjax.deferred import plt
 from lvjax.errors import InputError
 
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -26,8 +27,6 @@ def prepare_axes(ax: Axes | None, size: tuple[float, float] = FIGURE_SIZE) -> Ax
     """The given axes or new ones, labelled for abundance against time."""
     if ax is None:
         # Only here, so that drawing on a given axes never starts a window system.
-        import matplotlib.pyplot as plt
-
         ax = plt.subplots(figsize=size, layout="constrained")[1]
     elif not isinstance(ax, Axes):
         raise InputError(f"ax must be one matplotlib Axes; got {type(ax).__name__}.")

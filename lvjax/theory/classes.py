@@ -2,10 +2,11 @@
 
 import dataclasses
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from lvjax.deferred import pd
 from lvjax.models import Model
 from lvjax.theory import class_checks as checks
 from lvjax.theory.community import Community, community
@@ -13,9 +14,6 @@ from lvjax.theory.dissipation import Dissipation, dissipation
 from lvjax.theory.scaling_search import LARGEST_PROGRAM
 from lvjax.theory.ties import Ties, ties
 from lvjax.theory.verdict import Verdict, certified, verdict_table
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

@@ -2,16 +2,14 @@
 
 import itertools
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from lvjax.deferred import pd
 from lvjax.errors import InputError, unknown_name
 from lvjax.models import Model
 from lvjax.theory.community import Community, community
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 # By the signs of the effects on the first species and on the second.
 _KINDS = {
@@ -75,8 +73,6 @@ class Pairs(Mapping[tuple[str, str], Pair]):
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each pair."""
-        import pandas as pd
-
         return pd.DataFrame(list(self.values()), columns=Pair._fields)
 
     def __repr__(self) -> str:

@@ -5,20 +5,18 @@ self-limitation, and each species of q stays away from zero and infinity at all 
 """
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from lvjax.analysis.equilibria.linear_faces import Matrix, Vector, scaled_rates
+from lvjax.deferred import pd
 from lvjax.models import GLV, Model
 from lvjax.theory.class_checks import loss_matrix
 from lvjax.theory.classes import classes_of
 from lvjax.theory.community import TOLERANCE, Community, cancelled, community, phrase
 from lvjax.theory.interior import interior_of
 from lvjax.theory.verdict import as_json, require
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _MARKS = ("open", "constant", "equilibrium")
 _LARGEST_ELIMINATION = 100
@@ -48,8 +46,6 @@ class ReducedGraph:
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each species."""
-        import pandas as pd
-
         columns = {"mark": list(self.marks.values()), "equilibrium": self.equilibrium}
         return pd.DataFrame(columns, index=pd.Index(self.marks, name="species"))
 

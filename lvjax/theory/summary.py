@@ -2,8 +2,9 @@
 
 import dataclasses
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from lvjax.deferred import pd
 from lvjax.models import Model
 from lvjax.theory.classes import Classification, classes_of
 from lvjax.theory.community import TOLERANCE, community
@@ -16,9 +17,6 @@ from lvjax.theory.reduction import ReducedGraph, reduced_graph_of
 from lvjax.theory.stability import stability_of
 from lvjax.theory.two_species import dulac_of, outcome_of
 from lvjax.theory.verdict import Outcome, Verdict, as_json, verdict_table
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _LARGEST = 600
 _LARGEST_FOR_INTEGRALS = 100

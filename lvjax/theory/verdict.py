@@ -3,14 +3,12 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 
+from lvjax.deferred import pd
 from lvjax.errors import ComputationError, InputError
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 Status = Literal["proved", "refuted", "undecided"]
 
@@ -79,8 +77,6 @@ class Outcome(Verdict):
 
 def verdict_table(verdicts: Iterable[Verdict]) -> "pd.DataFrame":
     """A row for each claim. Only an `Outcome` has a kind."""
-    import pandas as pd
-
     rows = [(v.claim, v.status, getattr(v, "kind", None), v.reason) for v in verdicts]
     return pd.DataFrame(rows, columns=["claim", "status", "kind", "reason"]).set_index("claim")
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -23,13 +23,11 @@ from lvjax.analysis.equilibria.spectrum import (
 )
 from lvjax.analysis.jacobian import state_jacobian
 from lvjax.analysis.linalg import epsilon
+from lvjax.deferred import pd
 from lvjax.display import format_complex, format_table
 from lvjax.errors import ComputationError
 from lvjax.models import Model, with_parameters
 from lvjax.models.arrays import AnyArray
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -117,8 +115,6 @@ class Equilibrium:
 
     def to_pandas(self) -> "pd.DataFrame":
         """One row a species: its abundance and, if it is absent, its invasion rate."""
-        import pandas as pd
-
         names = self.model.species
         rates = [self.invasion_rates.get(name, np.nan) for name in names]
         columns = {"abundance": np.asarray(self.x), "invasion_rate": rates}

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,15 +14,13 @@ from lvjax.analysis.equilibria.linear_faces import SteadyState
 from lvjax.analysis.equilibria.root_search import distinct_roots, find_roots, search_every_face
 from lvjax.analysis.equilibria.spectrum import linearise, linearise_glv
 from lvjax.analysis.units import glv_coefficients, glv_units
+from lvjax.deferred import pd
 from lvjax.display import format_table
 from lvjax.errors import ComputationError, InputError, whole_number
 from lvjax.integrate.ensemble import ensemble
 from lvjax.integrate.options import check_state
 from lvjax.models import Model, require_autonomous
 from lvjax.models.arrays import is_traced, without_tracers
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 MAX_LISTED_SPECIES = 14
 """A quadratic model has up to 2^n equilibria; past this many species they are not all listed."""
@@ -53,8 +51,6 @@ class Equilibria(Sequence[Equilibrium]):
 
     def to_pandas(self) -> "pd.DataFrame":
         """One row an equilibrium: its abundances, kind, stability and leading eigenvalue."""
-        import pandas as pd
-
         rows = [
             (*np.asarray(eq.x), eq.kind, eq.stability, complex(eq.eigenvalues[0]), eq.dimension)
             for eq in self._items

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import numpy as np
 from pydantic import Field
 
+import lvjax as lv
 from lvjax.cli import formulas
 from lvjax.cli.model_table import ModelTable
 from lvjax.cli.report import Report
@@ -14,16 +15,15 @@ from lvjax.cli.schema import Constant, NumbersOrNamed, Study, Table
 from lvjax.cli.studies.forced import report_forced_cycles, show_state
 from lvjax.cli.terminal import Progress
 from lvjax.cli.time_functions import Files
+from lvjax.deferred import pd
 from lvjax.errors import InputError
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.figure import Figure
 
     from lvjax.analysis.equilibria.equilibrium import Equilibrium
     from lvjax.analysis.equilibria.find import Equilibria
     from lvjax.analysis.long_run.verdict import Fate
-    from lvjax.models import Model
 
 MAX_STARTS = 100
 
@@ -54,7 +54,6 @@ class AnalyzeStudy(Study):
     analyze: AnalyzeTable = AnalyzeTable()
 
     def run(self, base: Path, progress: Progress) -> Report:
-        import lvjax as lv
         from lvjax.models import require_autonomous
 
         files = Files(base)
@@ -95,7 +94,7 @@ class AnalyzeStudy(Study):
 
 
 def _analyze_forced(
-    model: "Model", table: AnalyzeTable, files: Files, progress: Progress
+    model: "lv.Model", table: AnalyzeTable, files: Files, progress: Progress
 ) -> Report:
     from lvjax.analysis.cycles.forced_find import require_only_forcing
 
@@ -113,7 +112,7 @@ def _analyze_forced(
     return report_forced_cycles(model, starts, options, table.log_plot, files.notes, progress)
 
 
-def _starts(model: "Model", table: AnalyzeTable) -> np.ndarray:
+def _starts(model: "lv.Model", table: AnalyzeTable) -> np.ndarray:
     from lvjax.integrate.options import check_state
 
     count = len(model.species)
@@ -125,9 +124,8 @@ def _starts(model: "Model", table: AnalyzeTable) -> np.ndarray:
     return np.array(rows, float).reshape(-1, count)
 
 
-def _check_figure_options(model: "Model", table: AnalyzeTable, starts: np.ndarray) -> None:
+def _check_figure_options(model: "lv.Model", table: AnalyzeTable, starts: np.ndarray) -> None:
     """Figures are drawn last, and only if saved, so what would stop them is refused here."""
-    import lvjax as lv
     from lvjax.plot.portrait import check_limits
 
     count = len(model.species)
@@ -146,7 +144,7 @@ def _check_figure_options(model: "Model", table: AnalyzeTable, starts: np.ndarra
 
 
 def _figures(
-    model: "Model", table: AnalyzeTable, starts: np.ndarray, points: "Equilibria"
+    model: "lv.Model", table: AnalyzeTable, starts: np.ndarray, points: "Equilibria"
 ) -> dict[str, Callable[["Figure"], object]]:
     from lvjax import plot
     from lvjax.plot.graphs import MAX_GRAPH_SPECIES
@@ -198,8 +196,6 @@ def _fate_record(start: np.ndarray, fate: "Fate") -> dict[str, Any]:
 
 def _equilibrium_table(points: "Equilibria") -> "pd.DataFrame":
     """A spreadsheet has no complex numbers, so the leading eigenvalue takes two columns."""
-    import pandas as pd
-
     rows = [
         (*eq.x, eq.kind, eq.stability, eq.dimension, value.real, abs(value.imag))
         for eq in points

@@ -10,21 +10,21 @@ import numpy as np
 import pydantic
 from pydantic import AfterValidator
 
+import lvjax as lv
 from lvjax.cli.model_table import ModelTable
 from lvjax.cli.report import Report
 from lvjax.cli.schema import Count, Study, Table
 from lvjax.cli.terminal import Progress
 from lvjax.cli.time_functions import Files
+from lvjax.deferred import pd
 from lvjax.errors import ComputationError, InputError
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.figure import Figure
 
     from lvjax.bifurcation.follow import BifurcationCurve
     from lvjax.bifurcation.point import Point
     from lvjax.bifurcation.results import Branch, CycleBranch, Diagram
-    from lvjax.models import Model
 
 _EARLY_ENDS = ("no convergence", "too many points")
 
@@ -64,7 +64,6 @@ class BifurcateStudy(Study):
     bifurcate: BifurcateTable
 
     def run(self, base: Path, progress: Progress) -> Report:
-        import lvjax as lv
         from lvjax.models import require_autonomous
 
         table, model = self.bifurcate, self.model.build(Files(base))
@@ -114,7 +113,7 @@ class BifurcateStudy(Study):
         )
 
 
-def _check_second_parameter(model: "Model", table: BifurcateTable) -> None:
+def _check_second_parameter(model: "lv.Model", table: BifurcateTable) -> None:
     """Before the diagram, which is slow and may hold no point to try the parameter on."""
     from lvjax.bifurcation.control import Control, scalar_address
 
@@ -134,8 +133,6 @@ def _follow_all(
     diagram: "Diagram", table: BifurcateTable, progress: Progress
 ) -> tuple[list["BifurcationCurve"], list[str]]:
     """The curves through the folds and Hopf points, each once, and why any is missing."""
-    import lvjax as lv
-
     curves: list[BifurcationCurve] = []
     missed: list[str] = []
     if table.second_parameter is None:
@@ -204,8 +201,6 @@ def _curve_record(curve: "BifurcationCurve") -> dict[str, Any]:
 
 
 def _curve_table(curves: Sequence["BifurcationCurve"]) -> "pd.DataFrame":
-    import pandas as pd
-
     parts = {(number, curve.kind): curve.to_pandas() for number, curve in enumerate(curves)}
     return pd.concat(parts, names=["curve", "kind", "sample"])
 
@@ -215,8 +210,6 @@ def _is_wide(span: Sequence[float]) -> bool:
 
 
 def _draw(diagram: "Diagram", table: BifurcateTable, figure: "Figure", **options: Any) -> None:
-    import lvjax as lv
-
     options["ax"] = options.get("ax") or figure.subplots()
     ax = lv.plot.diagram(
         diagram, log=table.log_plot, log_parameter=_is_wide(table.range), **options
@@ -245,7 +238,6 @@ def _draw_species(diagram: "Diagram", table: BifurcateTable, figure: "Figure") -
 def _draw_curves(
     curves: Sequence["BifurcationCurve"], table: BifurcateTable, figure: "Figure"
 ) -> None:
-    import lvjax as lv
     from lvjax.plot.style import add_caption
 
     log = _is_wide(table.second_range or (0, 0))

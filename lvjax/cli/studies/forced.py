@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+import lvjax as lv
 from lvjax.cli.report import Report
 from lvjax.cli.terminal import Progress
+from lvjax.deferred import pd
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.figure import Figure
 
     from lvjax.analysis.cycles.cycle import Cycle
-    from lvjax.models import Model
 
 _MAX_FIGURES = 12
 _FACTS = (
@@ -24,7 +24,7 @@ _FACTS = (
 
 
 def report_forced_cycles(
-    model: "Model",
+    model: "lv.Model",
     starts: np.ndarray,
     options: Mapping[str, Any],
     log_plot: bool,
@@ -32,8 +32,6 @@ def report_forced_cycles(
     progress: Progress,
 ) -> Report:
     """`options` are those of `find_cycle`."""
-    import lvjax as lv
-
     cycles, sections = [], ["\n".join([str(model), *notes])]
     for number, start in enumerate(starts):
         progress("Following starts", number, len(starts))
@@ -73,13 +71,10 @@ def _record(start: np.ndarray, cycle: "Cycle") -> dict[str, Any]:
 
 
 def _table(cycles: Mapping[int, "Cycle"]) -> "pd.DataFrame":
-    import pandas as pd
-
     return pd.concat({number: c.to_pandas() for number, c in cycles.items()}, names=["start"])
 
 
 def _draw(cycle: "Cycle", log: bool, figure: "Figure") -> None:
-    import lvjax as lv
     from lvjax.integrate.status import Code, Status
 
     ending: Any = Status(np.array(Code.OK)), np.array(cycle.period), np.array(0), cycle.species  # type: ignore[arg-type]

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import Field
 
+import lvjax as lv
 from lvjax.cli.model_table import ModelTable
 from lvjax.cli.report import Report
 from lvjax.cli.run_options import RunTable
@@ -14,16 +15,15 @@ from lvjax.cli.schema import Count, Study, Table
 from lvjax.cli.studies.simulate import check_size
 from lvjax.cli.terminal import Progress
 from lvjax.cli.time_functions import Files
+from lvjax.deferred import pd
 from lvjax.errors import InputError
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.figure import Figure
 
     from lvjax.bifurcation.early_warnings import EarlyWarnings
     from lvjax.bifurcation.hysteresis import Hysteresis, Leg
     from lvjax.bifurcation.results import Diagram
-    from lvjax.models import Model
 
 _PANELS = 6
 
@@ -56,8 +56,6 @@ class HysteresisStudy(Study):
     hysteresis: HysteresisTable
 
     def run(self, base: Path, progress: Progress) -> Report:
-        import lvjax as lv
-
         files = Files(base)
         table, model = self.hysteresis, self.model.build(files)
         x0, options = table.start(model, "hysteresis"), table.arguments(model, "hysteresis")
@@ -96,8 +94,7 @@ class HysteresisStudy(Study):
         )
 
 
-def _diagram(model: "Model", table: HysteresisTable, progress: Progress) -> "Diagram":
-    import lvjax as lv
+def _diagram(model: "lv.Model", table: HysteresisTable, progress: Progress) -> "Diagram":
     from lvjax.bifurcation.hysteresis import undisturbed
     from lvjax.models import require_autonomous
 
@@ -110,8 +107,6 @@ def _early_warnings(
     sweep: "Hysteresis", table: HysteresisTable
 ) -> tuple[dict[str, "EarlyWarnings"], list[str]]:
     """Those of the first path, by leg, and why any is missing. The sweep is kept regardless."""
-    import lvjax as lv
-
     signals: dict[str, EarlyWarnings] = {}
     missed: list[str] = []
     if table.early_warnings is None:
@@ -136,8 +131,6 @@ def _record(leg: "Leg", found: "EarlyWarnings | None") -> dict[str, Any]:
 
 
 def _jump_table(sweep: "Hysteresis") -> "pd.DataFrame":
-    import pandas as pd
-
     states = [f"{name} {when}" for when in ("before", "after") for name in sweep.species]
     rows = [
         (leg.direction, jump.member, jump.time, jump.value, *jump.before, *jump.after)
@@ -148,8 +141,6 @@ def _jump_table(sweep: "Hysteresis") -> "pd.DataFrame":
 
 
 def _draw_loops(sweep: "Hysteresis", diagram: "Diagram | None", figure: "Figure") -> None:
-    import lvjax as lv
-
     shown = sweep.species[:_PANELS]
     figure.set_size_inches(7.5, 1.6 + 2.6 * len(shown))
     for ax, name in zip(figure.subplots(len(shown), squeeze=False)[:, 0], shown, strict=True):
@@ -157,7 +148,5 @@ def _draw_loops(sweep: "Hysteresis", diagram: "Diagram | None", figure: "Figure"
 
 
 def _draw_warnings(found: "EarlyWarnings", figure: "Figure") -> None:
-    import lvjax as lv
-
     figure.set_size_inches(7.5, 6)
     lv.plot.early_warnings(found, ax=figure.subplots(3, sharex=True))

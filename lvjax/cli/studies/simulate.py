@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import numpy as np
 from pydantic import Field
 
+import lvjax as lv
 from lvjax.cli.model_table import ModelTable
 from lvjax.cli.report import Report
 from lvjax.cli.run_options import RunTable
@@ -17,14 +18,12 @@ from lvjax.cli.schema import Count, Study, Values, expand
 from lvjax.cli.studies.panels import draw_over_time
 from lvjax.cli.terminal import Progress
 from lvjax.cli.time_functions import Files
+from lvjax.deferred import pd
 from lvjax.display import format_table
 from lvjax.errors import InputError
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from lvjax.integrate.solution import Solution
-    from lvjax.models import Model
 
 MAX_VALUES = 5_000_000
 """Members x times x species. Past this, text files are the wrong form for a result."""
@@ -51,7 +50,6 @@ class SimulateStudy(Study):
     simulate: SimulateTable
 
     def run(self, base: Path, progress: Progress) -> Report:
-        import lvjax as lv
         from lvjax.models import member_counts
 
         files = Files(base)
@@ -124,9 +122,8 @@ def check_size(members: int, times: int, species: int) -> None:
         )
 
 
-def check_functions(model: "Model", start: float, end: float) -> list[str]:
+def check_functions(model: "lv.Model", start: float, end: float) -> list[str]:
     """Refuse a formula that leaves its parameter's range, and warn of records that fall short."""
-    import lvjax as lv
     from lvjax.models import structure_of
     from lvjax.models.parameters import check_values
 
@@ -161,8 +158,6 @@ def _member_table(
     sol: "Solution", grid: Mapping[str, np.ndarray], extinctions: bool = False
 ) -> "pd.DataFrame":
     """For each member: its point of the grid, how it ended, and its last abundances."""
-    import pandas as pd
-
     by_species = {"last": np.asarray(sol.xs)[..., -1, :]}
     if extinctions:
         by_species["extinction time"] = np.asarray(sol.extinction_times)

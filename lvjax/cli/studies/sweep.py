@@ -9,6 +9,7 @@ import numpy as np
 import pydantic
 from pydantic import Field
 
+import lvjax as lv
 from lvjax.cli.model_table import ModelTable
 from lvjax.cli.report import Report
 from lvjax.cli.run_options import RunTable
@@ -29,7 +30,6 @@ from lvjax.errors import InputError
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from lvjax.models import Model
     from lvjax.sweeps.result import Sweep
     from lvjax.sweeps.sobol import SobolIndices
 
@@ -82,7 +82,7 @@ class SweepTable(RunTable):
             raise InputError("log_plot is for the heat map, which a sweep of two parameters has.")
         return self
 
-    def arguments(self, model: "Model", place: str) -> dict[str, Any]:
+    def arguments(self, model: "lv.Model", place: str) -> dict[str, Any]:
         """The keywords of the library's call. One seed serves both the sample and the noise."""
         from lvjax.models import structure_of
 
@@ -112,8 +112,6 @@ class SweepStudy(Study):
 
     def run(self, base: Path, progress: Progress, out: Path | None = None) -> Report:
         """Do the work. Chunks go into `out` as they are made, and are resumed from there."""
-        import lvjax as lv
-
         files = Files(base)
         table, model = self.sweep, self.model.build(files)
         x0, keywords = table.start(model, "sweep"), table.arguments(model, "sweep")

@@ -2,12 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Literal, get_args
+from typing import Any, Literal, get_args
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lvjax.deferred import pd
 from lvjax.display import format_table
 from lvjax.errors import ComputationError, InputError, unknown_name
 from lvjax.integrate.options import check_scalar
@@ -18,9 +19,6 @@ from lvjax.models.scenario.time_function import TimeFunction
 from lvjax.theory.seasonal.invasion import Invasion, adult_index, residents_start
 from lvjax.theory.seasonal.reading import read_stages
 from lvjax.theory.seasonal.signals.bounds import average
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 Through = Literal["tau", "mortality"]
 
@@ -65,8 +63,6 @@ class Rescue:
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each degree that was tried."""
-        import pandas as pd
-
         return pd.DataFrame(np.reshape(self.tried, (-1, 2)), columns=["degree", "growth_rate"])
 
     def __repr__(self) -> str:

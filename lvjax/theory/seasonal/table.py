@@ -1,10 +1,11 @@
 """A table of the extremes and averages that the certificates rest on."""
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from lvjax.deferred import pd
 from lvjax.display import format_table
 from lvjax.models import Model, require_model
 from lvjax.models.families.stages import has_stages
@@ -13,9 +14,6 @@ from lvjax.theory.seasonal.hypotheses import SeasonalGLV
 from lvjax.theory.seasonal.signals.bounds import average, extremes
 from lvjax.theory.seasonal.signals.signal import Signal
 from lvjax.theory.seasonal.stages import adults_of
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _MOST_ROWS = 30
 
@@ -47,8 +45,6 @@ class BoundsTable(Mapping[str, Bounds]):
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each coefficient."""
-        import pandas as pd
-
         return pd.DataFrame(list(self.values()), index=pd.Index(self, name="coefficient"))
 
     def __repr__(self) -> str:
