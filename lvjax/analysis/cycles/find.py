@@ -89,11 +89,11 @@ def _search(
     """Find the orbit at the plain values, describe it, and attach derivatives if any are traced."""
     plain, start = without_tracers((model, x0), "find_cycle")
     problem, logs = Shooting(plain, start > 0, options), np.log(np.where(start > 0, start, 1))
+    states, elapsed, forced = None, 0.0, {}
     if problem.free_period:
-        states, (orbit, elapsed) = None, _autonomous_orbit(problem, logs, period, t_end)
-        forced = {}
+        orbit, elapsed = _autonomous_orbit(problem, logs, period, t_end)
     else:
-        states, elapsed = probing_states(start), 0.0
+        states = probing_states(start)
         orbit = _forced_orbit(problem, logs, forcing_period(plain, period, states), t_end)
         forced = _forced_fields(orbit, states)
     shape, quadrature = resolved_outline(orbit.problem, orbit.nodes, orbit.period)

@@ -5,7 +5,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from lvjax.analysis.cycles.floquet import Multipliers, Species, invaders_of, multipliers_among
+from lvjax.analysis.cycles.floquet import (
+    Multipliers,
+    Species,
+    invaders_of,
+    multipliers_among,
+    restricted,
+)
 from lvjax.analysis.cycles.shooting import Nodes, Segments, Shooting
 from lvjax.analysis.newton import Root
 from lvjax.integrate.options import Options
@@ -38,9 +44,8 @@ class PeriodicOrbit(NamedTuple):
         values = multipliers_among(self.segments, self.invaders, among)
         if self.isolated or not self.problem.free_period:
             return values
-        return np.where(
-            np.abs(values - 1) < _tolerances(self.problem, self.nodes).neutral, 1, values
-        )
+        neutral = np.abs(values - 1) < _tolerances(self.problem, self.nodes).neutral
+        return np.where(neutral, 1, values)
 
 
 class _ShootingTolerances(NamedTuple):
@@ -87,12 +92,11 @@ def solve_orbit(problem: Shooting, guess: Nodes, period: float) -> PeriodicOrbit
 
     orbit = orbit_through(guess, period)
     gap = np.abs(orbit.segments.ends - np.roll(guess, -1, axis=0))[:, present].max(initial=0)
-    if not (
-        np.isfinite(gap) and np.isfinite(orbit.segments.transfers[:, present][..., present]).all()
-    ):
+    transfers = restricted(orbit.segments, present).transfers
+    if not (np.isfinite(gap) and np.isfinite(transfers).all()):
         return None
     if not present.any():
-        return orbit
+        return None if problem.free_period else orbit
     # In a family of periodic orbits, Newton's method would slide along it.
     multipliers = orbit.multipliers(None if problem.free_period else present)
     if gap < tolerances.gap and (np.abs(multipliers - 1) < tolerances.neutral).any():

@@ -38,16 +38,15 @@ def resolved_outline(
     problem: Shooting, nodes: Nodes, period: float
 ) -> tuple[Outline, Quadrature | None]:
     """An outline fine enough for the sharpest outbreak, and the quadrature that it took, if any."""
-    read = functools.partial(read_states, problem, nodes, period)
-    for samples in SAMPLES, FINE_SAMPLES:
-        if problem.free_period:
-            shape = jax.device_get(_compiled_outline(problem, nodes, np.array(period), samples))
-        logs = shape.logs if problem.free_period else read(_even_phases(samples))
-        with np.errstate(invalid="ignore"):
-            if not (np.abs(np.diff(logs, n=2, axis=0)) > 0.02).any():
-                break
     if problem.free_period:
+        for samples in SAMPLES, FINE_SAMPLES:
+            shape = jax.device_get(_compiled_outline(problem, nodes, np.array(period), samples))
+            if _is_resolved(shape.logs):
+                break
         return shape, None
+    read = functools.partial(read_states, problem, nodes, period)
+    if not _is_resolved(logs := read(_even_phases(SAMPLES))):
+        logs = read(_even_phases(FINE_SAMPLES))
     quadrature, summary = make_quadrature(problem.model, period, read, (len(logs) + 1) // 5)
     return Outline(logs, *summary), quadrature
 
@@ -70,9 +69,8 @@ def outline(
         even, model = _even_phases(samples), problem.model
         phases = jnp.append(even, quadrature.phases(model, period, jnp))
         logs = problem.states_at(nodes, period, phases, probed=True)
-        return Outline(
-            logs[: len(even)], *quadrature.summary(model, period, logs[len(even) :], jnp)
-        )
+        summary = quadrature.summary(model, period, logs[len(even) :], jnp)
+        return Outline(logs[: len(even)], *summary)
     step = period / (SEGMENTS * samples)
     logs = jnp.swapaxes(problem.flow(nodes, step * jnp.arange(samples)), 0, 1)
     logs = logs.reshape(-1, nodes.shape[1])
@@ -92,6 +90,12 @@ def read_states(
 
 _compiled_outline = eqx.filter_jit(outline)
 _states_at = eqx.filter_jit(Shooting.states_at)
+
+
+def _is_resolved(logs: AnyArray) -> bool:
+    """Whether samples are close enough to follow the sharpest outbreak."""
+    with np.errstate(invalid="ignore"):
+        return not (np.abs(np.diff(logs, n=2, axis=0)) > 0.02).any()
 
 
 def _even_phases(samples: int) -> Float[np.ndarray, " points"]:

@@ -47,7 +47,7 @@ class Transient(Trajectory):
         self.restart(self.logs, self.present)
 
     def admit_inflows(self, later: np.ndarray) -> None:
-        """Start from the state `later`, where species that have left zero count as present."""
+        """Start afresh from the state `later`, counting species that have left zero as present."""
         arrived = ~self.present & (later > 0)
         self.present = self.present | arrived
         self.logs = self.peak = np.where(arrived, np.log(np.where(arrived, later, 1)), later)

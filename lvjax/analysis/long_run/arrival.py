@@ -27,7 +27,7 @@ Mask = Bool[np.ndarray, "*members species"]
 
 
 class Tails(NamedTuple):
-    """The last log abundances of some trajectories, and the part that each species plays.
+    """The last log abundances of some trajectories, and which species remain in each.
 
     Attributes:
         started: The species that have been above zero at all.
@@ -48,6 +48,7 @@ class Tails(NamedTuple):
         return cls(logs, started, ~started | (rare & (late < early)) | is_nil(model, late))
 
     def pick(self, members: np.ndarray | int) -> "Tails":
+        """The tails of some of the trajectories."""
         return Tails(*(part[members] for part in self))
 
     @property
@@ -57,6 +58,7 @@ class Tails(NamedTuple):
 
     @property
     def still(self) -> Bool[np.ndarray, "*members"]:
+        """Whether the remaining species have stopped moving."""
         return self.ranges.max(axis=-1) < near()
 
     @property
@@ -75,11 +77,13 @@ class Tails(NamedTuple):
         return np.where(self.started, np.exp(np.maximum(best, lowest)), 0)
 
     def at_equilibrium(self, eq: Equilibrium) -> Bool[np.ndarray, "*members"]:
+        """Whether the remaining species are those of `eq`, and stay beside it."""
         present = eq.x > 0
         distance = np.abs(self.logs[..., present] - np.log(eq.x[present]))
         return (self.gone != present).all(axis=-1) & (distance < near()).all(axis=(-2, -1))
 
     def on_cycle(self, cycle: Cycle) -> Bool[np.ndarray, "*members"]:
+        """Whether the remaining species are those of `cycle`, and the last samples lie on it."""
         present = np.isfinite(cycle.log_xs[0])
         corners, points = cycle.log_xs[:, present], self.logs[..., -8:, present]
         edges = np.diff(corners, axis=0)

@@ -60,7 +60,7 @@ def lengths(curve: Curve) -> Float[np.ndarray, " points"]:
 
 
 def runs(curve: Curve, kept: np.ndarray, least: int = 2) -> list[Curve]:
-    """The unbroken stretches of a curve's kept points."""
+    """The unbroken parts of a curve's kept points."""
     edges = np.flatnonzero(np.diff(np.concatenate([[False], kept, [False]]))).reshape(-1, 2)
     return [curve[start:stop] for start, stop in edges if stop - start >= least]
 

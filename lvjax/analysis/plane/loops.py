@@ -2,6 +2,11 @@
 
 Every closed orbit in the plane surrounds an equilibrium that is not a saddle, and so crosses any
 ray from it. Cycles are the fixed points of the return map, whether they attract or repel.
+
+The return map comes from the program that draws every orbit, so it compiles nothing. Closing the
+orbits by `cycles.shooting` would compile two programs more, for digits that a figure cannot show:
+a first phase plane would take 18 s of CPU in place of 7 with a limit cycle, and 14 s in place of 2
+with a centre.
 """
 
 import contextlib
@@ -23,7 +28,7 @@ _FARTHEST = 100.0
 """Cycles are sought up to this many frames away."""
 
 
-class Loop(NamedTuple):
+class ClosedOrbit(NamedTuple):
     """One lap in forward time. `stability` is "stable", "unstable" or "neutral"."""
 
     xs: Curve
@@ -31,23 +36,23 @@ class Loop(NamedTuple):
     stability: str = "neutral"
 
 
-class _Ray(NamedTuple):
-    """The states `centre`, with one species multiplied by exp(radius)."""
+class _PoincareSection(NamedTuple):
+    """A ray from an equilibrium: the state `centre` with one species multiplied by exp(radius)."""
 
     model: Model
     centre: np.ndarray
     species: int
     frame: Frame
 
-    def lap(self, radius: float, direction: int = 1, detail: int = 1) -> Loop | None:
+    def lap(self, radius: float, direction: int = 1, detail: int = 1) -> ClosedOrbit | None:
         """The orbit from the ray until it next crosses it the same way, if it does."""
         along, across = self.species, 1 - self.species
         start = self.centre * np.exp(radius * (np.arange(2) == along))
         sense = direction * np.sign(velocities(self.model, start)[across])
         pieces: list[Curve] = []
         time = 0.0
-        for stretch in itertools.islice(stretches(self.model, start, direction, self.frame), 60):
-            xs = stretch.at(stretch.places)
+        for piece in itertools.islice(stretches(self.model, start, direction, self.frame), 60):
+            xs = piece.at(piece.places)
             side = sense * (xs[:, across] - self.centre[across])
             side[0] = side[0] if pieces else 0
             crossed = (side[:-1] < 0) & (side[1:] >= 0) & (xs[1:, along] > self.centre[along])
@@ -56,11 +61,11 @@ class _Ray(NamedTuple):
             end = float(len(crossed))
             if crossed.any():
                 fine = crossed.argmax() + np.linspace(0, 1, 1025)
-                end = np.interp(0, sense * (stretch.at(fine) - self.centre)[:, across], fine)
-            pieces.append(stretch.at(np.append(np.arange(0, end, 1 / detail), end)))
-            time += np.interp(end, stretch.places, np.append(0, np.cumsum(stretch.steps)))
+                end = np.interp(0, sense * (piece.at(fine) - self.centre)[:, across], fine)
+            pieces.append(piece.at(np.append(np.arange(0, end, 1 / detail), end)))
+            time += np.interp(end, piece.places, np.append(0, np.cumsum(piece.steps)))
             if crossed.any():
-                return Loop(np.concatenate(pieces)[::direction], time)
+                return ClosedOrbit(np.concatenate(pieces)[::direction], time)
             if lost.any():
                 break
         return None
@@ -72,7 +77,7 @@ class _Ray(NamedTuple):
                 return float(np.log(lap.xs[-1, self.species] / lap.xs[0, self.species]))
         return np.nan
 
-    def closed(self, radius: float, direction: int = 1) -> Loop | None:
+    def closed(self, radius: float, direction: int = 1) -> ClosedOrbit | None:
         """The lap from this radius, if it ends where it began."""
         lap = self.lap(radius, direction, detail=8)
         if lap is None or abs(np.log(lap.xs[-1] / lap.xs[0])[self.species]) > 1e-3 * radius:
@@ -80,30 +85,35 @@ class _Ray(NamedTuple):
         return lap
 
 
-def limit_cycles(model: Model, points: Sequence[Equilibrium], frame: Frame) -> list[Loop]:
+def limit_cycles(model: Model, points: Sequence[Equilibrium], frame: Frame) -> list[ClosedOrbit]:
     """The isolated cycles that a search finds. Two that are very close together can be missed."""
     if model.quadratic:
         return []
-    found: list[Loop] = []
+    found: list[ClosedOrbit] = []
     for eq in points:
         if (eq.x > 0).all() and eq.kind != "saddle" and not eq.dimension:
-            for loop in _cycles_around(_Ray(model, np.asarray(eq.x), 1, frame)):
-                if not any(_same(loop, other) for other in found):
-                    found.append(loop)
+            for orbit in _cycles_around(_PoincareSection(model, np.asarray(eq.x), 1, frame)):
+                if not any(_same(orbit, other) for other in found):
+                    found.append(orbit)
     return found
 
 
-def closed_orbits(model: Model, centre: Equilibrium, frame: Frame, count: int = 5) -> list[Loop]:
+def closed_orbits(
+    model: Model, centre: Equilibrium, frame: Frame, count: int = 5
+) -> list[ClosedOrbit]:
     """Nested orbits around a centre, out to about three times its abundances."""
-    rays = [_Ray(model, np.asarray(centre.x), species, frame) for species in range(2)]
+    sections = [
+        _PoincareSection(model, np.asarray(centre.x), species, frame) for species in range(2)
+    ]
     # The species with the wider swing sets the size.
     swing = np.abs(centre.eigenvectors[:, 0]) / centre.x
     radii = np.log1p(2.2 * (np.arange(1, count + 1) / count) ** 1.25)
-    laps = [rays[int(swing[1] >= swing[0])].closed(radius) for radius in radii]
+    laps = [sections[int(swing[1] >= swing[0])].closed(radius) for radius in radii]
     return [lap for lap in laps if lap is not None]
 
 
-def _cycles_around(ray: _Ray) -> list[Loop]:
+def _cycles_around(ray: _PoincareSection) -> list[ClosedOrbit]:
+    """Scan the ray for changes in the sign of the drift, and locate the cycle in each."""
     edge = max(np.log(ray.frame.high[1] / ray.centre[1]), 0.5)
     radii = np.concatenate(
         [
@@ -130,12 +140,12 @@ def _cycles_around(ray: _Ray) -> list[Loop]:
             # brentq raises where an orbit between the two does not return.
             with contextlib.suppress(ValueError):
                 radius = scipy.optimize.brentq(ray.drift, inner, outer, xtol=1e-9, disp=False)
-                if (loop := ray.closed(radius, 1 if stable else -1)) is not None:
-                    found.append(loop._replace(stability="stable" if stable else "unstable"))
+                if (orbit := ray.closed(radius, 1 if stable else -1)) is not None:
+                    found.append(orbit._replace(stability="stable" if stable else "unstable"))
     return found
 
 
-def _same(one: Loop, other: Loop) -> bool:
+def _same(one: ClosedOrbit, other: ClosedOrbit) -> bool:
     return np.allclose(
         [one.period, *one.xs.max(axis=0)], [other.period, *other.xs.max(axis=0)], 1e-3, 0
     )

@@ -33,7 +33,7 @@ def axis_nullclines(model: Model, frame: Frame) -> list[list[Curve]]:
 
 
 def continua(model: Model, frame: Frame) -> list[Curve]:
-    """The stretches of nullclines on which neither species changes."""
+    """The parts of nullclines on which neither species changes."""
     side = np.linspace(0.05, 1, 20)
     typical = np.nanmax(np.abs(velocities(model, frame.from_unit(grid(side, side)))), axis=(0, 1))
     noise = 1e4 * np.finfo(jnp.result_type(float)).eps * typical

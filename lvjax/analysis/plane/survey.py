@@ -8,7 +8,7 @@ import numpy as np
 from lvjax.analysis.equilibria.equilibrium import Equilibrium
 from lvjax.analysis.plane.frame import Curve, Frame
 from lvjax.analysis.plane.limits import logarithmic, plane_frame, widened
-from lvjax.analysis.plane.loops import Loop, closed_orbits, limit_cycles
+from lvjax.analysis.plane.loops import ClosedOrbit, closed_orbits, limit_cycles
 from lvjax.analysis.plane.orbits import separatrices
 from lvjax.analysis.plane.tracing import trace
 from lvjax.models import Model
@@ -17,23 +17,23 @@ _REACH = 200.0
 """An orbit that goes this many frames away is taken to have left for good."""
 
 
-class Survey(NamedTuple):
+class PlaneContents(NamedTuple):
     """A frame, the limit cycles that were found, and nested orbits around the centres."""
 
     frame: Frame
-    cycles: list[Loop]
-    nested: list[Loop]
+    cycles: list[ClosedOrbit]
+    nested: list[ClosedOrbit]
 
 
 def survey(
     model: Model, points: Sequence[Equilibrium], starts: Curve | None, *, log: bool, cycles: bool
-) -> Survey:
+) -> PlaneContents:
     """Find what a pair's phase plane must show, and a frame that holds it."""
     frame = plane_frame(model, points)
     found = limit_cycles(model, points, frame) if cycles else []
     centres = [eq for eq in points if eq.kind == "centre" and (eq.x > 0).all()]
-    nested = [loop for eq in centres for loop in closed_orbits(model, eq, frame)]
-    shown = [loop.xs for loop in found + nested]
+    nested = [orbit for eq in centres for orbit in closed_orbits(model, eq, frame)]
+    shown = [orbit.xs for orbit in found + nested]
     if not shown and all(eq.stability == "unstable" for eq in points):
         # Nothing holds the orbits, so leave room to see where they go.
         frame = frame._replace(high=2.5 * frame.high)
@@ -46,7 +46,7 @@ def survey(
     frame = widened(frame, [branch for branch in branches if (branch < 2.5 * frame.high).all()])
     if log:
         frame = logarithmic(frame, [*shown, *(np.asarray(eq.x)[None] / 3 for eq in points)])
-    return Survey(frame, found, nested)
+    return PlaneContents(frame, found, nested)
 
 
 def bounded_orbits(model: Model, starts: Curve, frame: Frame, *, log: bool = False) -> list[Curve]:
