@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -63,8 +62,8 @@ class Trajectory:
     def sample(self, elapsed: Float[np.ndarray, " time"]) -> TimeWindow:
         """Look at the times `elapsed` from now, without moving on."""
         x0, state, times = (v[:, None] for v in (self._x0, self._state, self.time_unit * elapsed))
-        block = jax.device_get(sample_block(self.model, x0, state, times, self.options))
-        xs, logs, first, last, code, stop = (part[..., 0] for part in block)
+        block = sample_block(self.model, x0, state, times, self.options)
+        xs, logs, first, last, code, stop = (np.asarray(part)[..., 0] for part in block)
         stop = self.time + float(stop) / self.time_unit
         return TimeWindow(self.time + elapsed, xs, logs, first, last, Code(int(code)), stop)
 

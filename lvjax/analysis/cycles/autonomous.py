@@ -1,6 +1,6 @@
 """The search for an autonomous model's cycle: where the trajectory nearly returns, shoot."""
 
-import equinox as eqx
+import jax
 import numpy as np
 
 from lvjax.analysis.cycles.floquet import stability_of
@@ -14,7 +14,7 @@ from lvjax.analysis.units import natural_units
 _GONE = 25.0
 _MAX_STEPS = 1_000_000
 
-_velocities = eqx.filter_jit(Shooting.velocities)
+_velocities = jax.jit(Shooting.velocities)
 
 
 def orbit_near(problem: Shooting, logs: np.ndarray, period: float) -> PeriodicOrbit | None:
@@ -37,7 +37,7 @@ def orbit_near(problem: Shooting, logs: np.ndarray, period: float) -> PeriodicOr
     if orbit is None or not orbit.isolated:
         return orbit
     # An orbit that is gone round twice or three times is the same orbit.
-    size = np.ptp(_lap(problem, orbit.nodes[0], orbit.period), axis=0).max()
+    size = np.ptp(orbit.nodes, axis=0).max()
     for laps in (2, 3):
         part = _lap(problem, orbit.nodes[0], orbit.period / laps)
         if np.abs(part[-1] - part[0]).max() < 10 * least * size:

@@ -85,7 +85,8 @@ class TracedCycle(Cycle):
 
     def __init__(self, plain: Cycle, inputs: tuple[Model, Array | None], base: _BaseOrbit) -> None:
         facts = {n: getattr(plain, n) for n in ("species", "stability", "isolated", "status")}
-        vars(self).update(facts, _plain=plain, _inputs=inputs, _base=base)
+        vars(self).update(facts)
+        self._plain, self._inputs, self._base = plain, inputs, base
 
     def __getattr__(self, name: str) -> Any:
         part = next((part for part, names in _PARTS.items() if name in names), None)

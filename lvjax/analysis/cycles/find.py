@@ -68,7 +68,7 @@ def find_cycle(
     limit = _number(t_end, "t_end", "nonnegative" if forced else "positive")
     options = shooting_options(None if rtol is None else float(rtol))
     try:
-        return _search(model, state, guess, limit, options)
+        return _search(model, state, guess, limit, options, forced)
     except NoCycle as reason:
         if throw:
             raise ComputationError(
@@ -84,21 +84,27 @@ def _number(value: Any, name: str, constraint: str) -> float | None:
 
 
 def _search(
-    model: Model, x0: Array, period: float | None, t_end: float | None, options: Options
+    model: Model,
+    x0: Array,
+    period: float | None,
+    t_end: float | None,
+    options: Options,
+    forced: bool,
 ) -> Cycle:
     """Find the orbit at the plain values, describe it, and attach derivatives if any are traced."""
     plain, start = without_tracers((model, x0), "find_cycle")
-    problem, logs = Shooting(plain, start > 0, options), np.log(np.where(start > 0, start, 1))
-    states, elapsed, forced = None, 0.0, {}
-    if problem.free_period:
-        orbit, elapsed = _autonomous_orbit(problem, logs, period, t_end)
-    else:
+    problem = Shooting(plain, start > 0, options, free_period=not forced)
+    logs = np.log(np.where(start > 0, start, 1))
+    states, elapsed, fields = None, 0.0, {}
+    if forced:
         states = probing_states(start)
         orbit = _forced_orbit(problem, logs, forcing_period(plain, period, states), t_end)
-        forced = _forced_fields(orbit, states)
+        fields = _forced_fields(orbit, states)
+    else:
+        orbit, elapsed = _autonomous_orbit(problem, logs, period, t_end)
     shape, quadrature = resolved_outline(orbit.problem, orbit.nodes, orbit.period)
     cycle = make_cycle(
-        model.species, orbit.period, shape, orbit.multipliers(), orbit.isolated, **forced
+        model.species, orbit.period, shape, orbit.multipliers(), orbit.isolated, **fields
     )
     # A forced model's periodic solution does not move with the start.
     inputs = model, None if forced else x0

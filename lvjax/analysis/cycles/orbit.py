@@ -84,7 +84,7 @@ def solve_orbit(problem: Shooting, guess: Nodes, period: float) -> PeriodicOrbit
         nodes: Nodes, period: float, iterations: int, cap: float
     ) -> tuple[Nodes, float, Root]:
         numbers = map(np.array, (float(period), iterations, tolerances.step, cap))
-        return jax.device_get(problem.solve(nodes, *numbers))
+        return jax.tree.map(np.asarray, problem.solve(nodes, *numbers))
 
     def orbit_through(nodes: Nodes, period: float) -> PeriodicOrbit:
         # A single iteration evaluates the segments, and needs no program of its own.

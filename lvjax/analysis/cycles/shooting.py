@@ -23,7 +23,7 @@ from lvjax.analysis.newton import Root, implicit, newton
 from lvjax.integrate.options import Options, make_options
 from lvjax.integrate.runs import integrate
 from lvjax.integrate.system import System
-from lvjax.models import Model, structure_of
+from lvjax.models import Model
 from lvjax.models.arrays import AnyArray
 
 SEGMENTS = 32
@@ -59,16 +59,17 @@ class PhaseCondition(NamedTuple):
 
 
 class Shooting(NamedTuple):
-    """The shooting problem of a model, for an orbit of the `present` species."""
+    """The shooting problem of a model, for an orbit of the `present` species.
+
+    Attributes:
+        free_period: Whether the period is an unknown, as for an autonomous model. That of a forced
+            model is given.
+    """
 
     model: Model
     present: Present
     options: Options
-
-    @property
-    def free_period(self) -> bool:
-        """Whether the period is an unknown. That of a forced model is given."""
-        return not structure_of(self.model).forced
+    free_period: bool = True
 
     @property
     def phases(self) -> Float[np.ndarray, " segments"]:
@@ -227,8 +228,8 @@ class Shooting(NamedTuple):
 
 
 @functools.cache
-def shooting_options(rtol: float | None = None) -> Options:
+def shooting_options(rtol: float | None = None, max_steps: int = 20_000) -> Options:
     """Tight enough that periods and multipliers keep eight digits or more."""
     with jax.ensure_compile_time_eval():
         default = 1e-10 if jnp.result_type(float) == jnp.float64 else 1e-6
-        return make_options(rtol=rtol or default, max_steps=20_000, mode="forward")
+        return make_options(rtol=rtol or default, max_steps=max_steps, mode="forward")

@@ -1,11 +1,9 @@
 """The transient on the way to a cycle, in the coordinates of the shooting nodes."""
 
-import dataclasses
-
 import numpy as np
 from jaxtyping import Float
 
-from lvjax.analysis.cycles.shooting import Shooting
+from lvjax.analysis.cycles.shooting import Shooting, shooting_options
 from lvjax.analysis.settling import Trajectory
 
 LogPath = Float[np.ndarray, "time species"]
@@ -30,7 +28,7 @@ class Transient(Trajectory):
     def __init__(
         self, problem: Shooting, logs: np.ndarray, max_steps: int, time_unit: float = 1.0
     ) -> None:
-        options = dataclasses.replace(problem.options, max_steps=max_steps)
+        options = shooting_options(float(problem.options.rtol), max_steps)
         super().__init__(problem.model, np.zeros_like(logs), options, time_unit)
         self.logs, self.present, self.peak = logs, np.asarray(problem.present), logs
         self.restart(logs, self.present)
