@@ -34,6 +34,8 @@ BASES = (Mapping, Sequence, ValueError, RuntimeError, eqx.Module, diffrax.Abstra
 HELP_FLAGS = "help_option_names"
 # Verbs that may return a subclass of what they declare.
 WITH_SUBCLASSES = {"find_cycle"}
+# Methods that cannot name what they give without a circle of imports, and a call of each.
+UNANNOTATED = {"to_glv": lambda: lv.Logistic(r=1, k=1).to_glv()}
 
 # The keys that each study requires. A table that a key accepts among other values shows only in a
 # parsed config, so these hold one of each.
@@ -176,8 +178,10 @@ class Library:
         function = getattr(value, "method", None) or getattr(value, "__func__", value)
         if not inspect.isfunction(inspect.unwrap(function)):
             return None, []
-        bound = not isinstance(value, staticmethod)
-        return arguments_of(function, bound), self.returned(function, owner)
+        classes = self.returned(function, owner)
+        if not classes and function.__name__ in UNANNOTATED:
+            classes = [type(UNANNOTATED[function.__name__]())]
+        return arguments_of(function, bound=not isinstance(value, staticmethod)), classes
 
     def returned(self, function, owner=None):
         return self.classes_in(inspect.signature(function).return_annotation, owner or function)
