@@ -8,7 +8,7 @@ import numpy as np
 from lvjax.data.dates import holds_dates, parse_dates
 from lvjax.data.grouping import check_not_merged, labels_of, split_series
 from lvjax.data.header import MAX_COLUMNS
-from lvjax.data.names import find_name, without_unit
+from lvjax.data.names import find_name, without_units
 from lvjax.data.numbers import is_missing, missing_cells, parse_numbers
 from lvjax.data.options import NOTHING, ReadOptions, option
 from lvjax.data.roles import Roles, with_placeholders
@@ -131,8 +131,7 @@ def _find_levels(column: Column, roles: Roles, options: ReadOptions, report: Rea
         called = with_placeholders(options.species)
     else:
         found = [i for i in range(len(known)) if i not in inputs.values()]
-        called = [without_unit(known[i]) for i in found]
-        called = called if len(set(called)) == len(called) else [known[i] for i in found]
+        called = without_units([known[i] for i in found])
     used = collections.Counter(i for i in [*found, *inputs.values()] if i >= 0)
     for label, i in position.items():
         if used[i] > 1:

@@ -37,6 +37,12 @@ def without_unit(name: str) -> str:
     return _UNIT.sub("", name).strip()
 
 
+def without_units(names: list[str]) -> list[str]:
+    """The names less their units, unless only the units tell two of them apart."""
+    short = list(map(without_unit, names))
+    return short if len(set(short)) == len(short) else names
+
+
 def fold(name: str) -> str:
     """A name without letter case, and with spaces for underscores and dots."""
     spaced = re.sub(r"[_.]", " ", normalised("NFKC", name).casefold())

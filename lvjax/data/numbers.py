@@ -27,10 +27,7 @@ def _pattern(decimal: str, groups: str) -> re.Pattern[str]:
 
 _OTHER_MARK = {".": ",", ",": "."}
 _NUMBER = {mark: _pattern(mark, f"{other} '") for mark, other in _OTHER_MARK.items()}
-_PLAIN = {
-    ".": str.maketrans("", "", ", '"),
-    ",": str.maketrans(",", ".", ". '"),
-}
+_PLAIN = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
 _MARK_NAME = {".": "point", ",": "comma"}
 
 

@@ -5,8 +5,7 @@ import sys
 from collections.abc import Sequence
 from typing import IO, Any
 
-from lvjax.data.decode import decode, read_source, source_name
-from lvjax.data.dialect import split_text
+from lvjax.data.decode import decode, read_source, source_name, split_text
 from lvjax.data.header import make_columns
 from lvjax.data.layout import assemble
 from lvjax.data.options import ReadOptions, make_options, option

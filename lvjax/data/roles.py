@@ -171,9 +171,7 @@ class RoleFinder:
 
     def _may_be_time(self, column: Column) -> bool:
         """For a name such as "T cells" or "day length": whether the values mostly rise."""
-        if names.words_of(column.name) == ["t"] and column is next(
-            other for other in self.columns if other not in self.uses
-        ):
+        if names.words_of(column.name) == ["t"] and column is self._free()[0]:
             return True
         return holds_dates(column) or np.mean([*(np.diff(self.numbers(column)) >= 0), 1]) > 0.9
 
@@ -308,11 +306,9 @@ class RoleFinder:
             chosen = [None if n == NOTHING else next(remaining) for n in self.options.species]
             called = with_placeholders(self.options.species)
         else:
-            chosen, called = list(columns), [names.without_unit(c.name) for c in columns]
+            chosen, called = list(columns), names.without_units([c.name for c in columns])
             if self.headerless:
                 called = [f"x{i + 1}" for i in range(len(columns))]
-            elif len(set(called)) < len(called):
-                called = [column.name for column in columns]
         species = dict(zip(called, chosen, strict=True))
         if len(species) < len(called):
             twice = next(name for name, count in collections.Counter(called).items() if count > 1)
