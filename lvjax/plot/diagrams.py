@@ -1,4 +1,4 @@
-"""Bifurcation diagrams, in one parameter and in two."""
+"""Bifurcation diagrams in one parameter and in two, and the hysteresis loops drawn over them."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -6,18 +6,27 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import AutoLocator
 
 from lvjax.bifurcation.follow import BifurcationCurve
+from lvjax.bifurcation.hysteresis import Hysteresis, Leg
 from lvjax.bifurcation.point import Point
 from lvjax.bifurcation.results import Branch, CycleBranch, Diagram
 from lvjax.errors import InputError
 from lvjax.plot.point_labels import mark_points
 from lvjax.plot.portrait import portrait_axes
 from lvjax.plot.scales import chosen_columns, plotted, scale_hint, show_exponents_as_values
-from lvjax.plot.style import MAX_NAMED_SPECIES, add_caption, add_legend, line_style, prepare_axes
+from lvjax.plot.style import (
+    MAX_NAMED_SPECIES,
+    add_caption,
+    add_legend,
+    line_style,
+    prepare_axes,
+    require_result,
+)
 
 Entries = list[tuple[Any, str]]
 
@@ -38,6 +47,10 @@ _CURVES = {
     "Hopf, subcritical": _LINES["unstable"] | {"color": _RED, "linewidth": 1.6},
     "Hopf, undecided": _LINES["neutral"] | {"color": _RED},
 }
+
+_MAX_PATHS = 30
+# Blue and red belong to the diagram.
+_LEG_COLOURS = {"up": line_style(2)["color"], "down": line_style(3)["color"]}
 
 
 def diagram(
@@ -66,7 +79,7 @@ def diagram(
         ax: Where to draw; by default on a new figure.
     """
     if isinstance(result, Diagram | Branch | CycleBranch):
-        ax, entries = draw_branches(result, species, period, log, log_parameter, ax)
+        ax, entries = _draw_branches(result, species, period, log, log_parameter, ax)
     else:
         curves = _checked_curves(result)
         if species is not None or period:
@@ -78,7 +91,7 @@ def diagram(
     return ax
 
 
-def draw_branches(
+def _draw_branches(
     result: Diagram | Branch | CycleBranch,
     species: str | Sequence[str] | None,
     period: bool,
@@ -102,7 +115,8 @@ def draw_branches(
             raise InputError("period=True needs cycles, and this result has none.")
         columns, names = [0], ["period"]
     single = len(columns) == 1
-    ax = _axes(ax, result.parameter, names[0] if single else "abundance", span[0], log_parameter)
+    up = names[0] if single else "abundance"
+    ax = _parameter_axes(ax, result.parameter, up, span[0], log_parameter)
 
     drawn, shown, divergence = [], set(), []
     # The smallest faces come last, so that their gaps cover the dashes of the others.
@@ -156,7 +170,9 @@ def draw_branches(
     return ax, entries
 
 
-def _axes(ax: Axes | None, across: str, up: str, least: float, log_parameter: bool) -> Axes:
+def _parameter_axes(
+    ax: Axes | None, across: str, up: str, least: float, log_parameter: bool
+) -> Axes:
     if log_parameter and least <= 0:
         raise InputError(f"A logarithmic axis needs {across} above 0; it reaches {least:g}.")
     ax = portrait_axes(prepare_axes(ax), across, up)
@@ -183,7 +199,7 @@ def _sides(branch: Branch | CycleBranch, column: int, period: bool) -> np.ndarra
 
 
 def _runs(states: np.ndarray) -> Iterator[tuple[str, slice]]:
-    """Stretches of one stability. Neighbours share a sample, which is the bifurcation point."""
+    """Runs of samples with one stability. Neighbours share the bifurcation point."""
     words = "unstable", "stable", "undecided"
     either = {word: (states[:-1] == word) | (states[1:] == word) for word in words}
     start = 0
@@ -253,7 +269,7 @@ def _draw_plane(
         curve.values[:, [curve.parameters.index(n) for n in (across, up)]] for curve in curves
     ]
     least = np.concatenate(tracks).min(axis=0)
-    ax = _axes(ax, across, up, least[0], log_parameter)
+    ax = _parameter_axes(ax, across, up, least[0], log_parameter)
 
     handles, places = {}, []
     for curve, track in zip(curves, tracks, strict=True):
@@ -275,3 +291,72 @@ def _draw_plane(
         ax.set_xlim(_limits([(track[:, 1], track[:, 0]) for track in tracks], marked, False))
     entries = [(handles[name], name) for name in _CURVES if name in handles]
     return ax, entries + mark_points(ax, places)
+
+
+def hysteresis(
+    sweep: Hysteresis,
+    *,
+    diagram: Diagram | None = None,
+    species: str | None = None,
+    log: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw one species on the way up and on the way down, with a triangle at each jump.
+
+    Args:
+        sweep: The result of `lvjax.hysteresis`.
+        diagram: The result of `lvjax.diagram` in the same parameter, to draw behind it.
+        species: The species to draw; by default the first.
+        log: Use a logarithmic vertical axis. Its coordinates are log10(abundance).
+        ax: Where to draw; by default on a new figure.
+    """
+    require_result(sweep, Hysteresis, "plot.hysteresis needs the result of lvjax.hysteresis")
+    if not isinstance(species, str | None):
+        raise InputError("plot.hysteresis draws one species: give its name.")
+    column = chosen_columns(sweep.species, species)[0]
+    name, limits = sweep.species[column], []
+    entries: Entries = []
+    if diagram is None:
+        ax = portrait_axes(prepare_axes(ax), sweep.parameter, name)
+    elif isinstance(diagram, Diagram) and diagram.parameter == sweep.parameter:
+        ax, entries = _draw_branches(diagram, name, False, log, False, ax)
+        limits = list(ax.get_ylim())
+    else:
+        raise InputError(f"diagram must be the result of lvjax.diagram in {sweep.parameter}.")
+
+    drawn = [_draw_leg(ax, leg, column, log) for leg in sweep.legs]
+    add_legend(ax, [entry for entry, _ in drawn] + entries)
+    heights = np.concatenate([part[np.isfinite(part)] for _, part in drawn] + [[] if log else [0]])
+    if heights.size:
+        margin = 0.04 * (np.ptp(heights) or 1)
+        limits += [heights.min() - margin, heights.max() + margin]
+        ax.set_ylim(min(limits), max(limits))
+    ax.set_xlim(sweep.up.values[0], sweep.up.values[-1])
+    if sweep.up.xs.ndim > 2:
+        count = len(sweep.up.xs)
+        add_caption(ax, [f"{_MAX_PATHS} of " * (count > _MAX_PATHS) + f"{count} paths"])
+    if log:
+        show_exponents_as_values(ax.yaxis)
+    return ax
+
+
+def _draw_leg(ax: Axes, leg: Leg, column: int, log: bool) -> tuple[tuple[Any, str], np.ndarray]:
+    """The leg's entry in the legend, and the heights that were drawn."""
+    colour = _LEG_COLOURS[leg.direction]
+    heights = plotted(np.atleast_2d(leg.xs[..., column])[:_MAX_PATHS], log)
+    curves = [np.column_stack([leg.values, path]) for path in heights]
+    opacity = max(0.9 / np.sqrt(len(curves)), 0.25)
+    style: dict[str, Any] = {"color": colour, "linewidth": 1.1, "zorder": 3.5}
+    ax.add_collection(LineCollection(curves, alpha=opacity, gid=leg.direction, **style))
+
+    marker = ">" if leg.direction == "up" else "<"
+    middles = plotted(np.array([(j.before + j.after)[column] / 2 for j in leg.jumps]), log)
+    places = [jump.value for jump in leg.jumps]
+    ax.plot(places, middles, marker, color=colour, mec="black", mew=0.6, zorder=4, gid="jumps")
+    first = np.atleast_1d(leg.jump)
+    label = "no jump found"
+    if leg.jumps:
+        middle = np.nanmedian(first)
+        label = f"jump at {middle:.4g}" if len(first) == 1 else f"median jump {middle:.4g}"
+    handle = Line2D([], [], marker=marker if leg.jumps else "", mec="black", mew=0.6, **style)
+    return (handle, f"{leg.direction}: {label}"), heights

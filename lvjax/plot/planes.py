@@ -1,5 +1,6 @@
-"""The phase plane of two species."""
+"""Portraits of one and two species: the phase line and plane, and the trace-determinant chart."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,15 +15,18 @@ from lvjax.analysis.equilibria.equilibrium import Equilibrium
 from lvjax.analysis.long_run.basins import basins as find_basins
 from lvjax.analysis.plane import nullclines as zero_sets
 from lvjax.analysis.plane import orbits as chosen
-from lvjax.analysis.plane.frame import Curve, Frame, Points, grid, runs
+from lvjax.analysis.plane.frame import Curve, Frame, Points, grid, runs, velocities
+from lvjax.analysis.plane.limits import frame_of_equilibria
 from lvjax.analysis.plane.survey import survey
 from lvjax.analysis.plane.tracing import trace
+from lvjax.analysis.units import natural_units
 from lvjax.errors import InputError
 from lvjax.models import Model
 from lvjax.plot.portrait import (
     CONTINUUM,
     ORBIT,
     Legend,
+    arrowhead,
     check_limits,
     check_starts,
     draw_curves,
@@ -30,13 +34,55 @@ from lvjax.plot.portrait import (
     portrait_axes,
     require_portrait,
 )
-from lvjax.plot.style import add_caption, add_legend, line_style
+from lvjax.plot.style import add_caption, add_label, add_legend, line_style
 from lvjax.theory.lyapunov import lyapunov_function
 
 _ARROWS = 17
 _CELLS = 128
 _TINTS = ("#DCEBF5", "#FBE5D3", "#DAF0E6", "#F4E2EE", "#FAF3CC", "#E4E1F5")
 _LEVEL_COLOUR = "#B8860B"
+
+
+def phase_line(
+    model: Model,
+    *,
+    ax: Axes | None = None,
+    xlim: tuple[float, float] | None = None,
+    legend: bool = True,
+) -> Axes:
+    """Draw one species' growth against its abundance, with the equilibria and the flow between."""
+    model = require_portrait(model, 1, "plot.phase_line")
+    limits = None if xlim is None else check_limits(xlim, "xlim")
+    points = list(finder.equilibria(model))
+    low, high = limits or (0.0, frame_of_equilibria(model, points).high[0])
+    seen = [eq for eq in points if low <= eq.x[0] <= high and not eq.dimension]
+    cuts = np.unique([low, *(eq.x[0] for eq in seen), high])
+    xs = np.unique([np.linspace(a, b, 201) for a, b in itertools.pairwise(cuts)])
+    rates = velocities(model, xs[:, None])[:, 0]
+
+    (name,) = model.species
+    ax = portrait_axes(ax, name, f"growth of {name}")
+    ax.set_xlim(low, high)
+    ax.plot(xs, rates, linewidth=1.9, gid="growth", **line_style(0))
+    ax.fill_between(xs, rates, color=line_style(0)["color"], alpha=0.1, linewidth=0)
+    (line,) = ax.plot([low, high], [0, 0], color="black", linewidth=1.5, zorder=3)
+    for a, b in itertools.pairwise(cuts):
+        middle = (a + b) / 2
+        sign = np.sign(velocities(model, np.array([middle]))[0])
+        if abs(sign) == 1 and b - a > 0.04 * (high - low):
+            half = 0.012 * sign * (high - low)
+            ax.add_artist(arrowhead((middle - half, 0), (middle + half, 0), line))
+    marks = mark_equilibria(ax, seen, [(eq.x[0], 0) for eq in seen])
+    if any(eq.dimension for eq in points):
+        still = np.column_stack([xs, np.where(rates == 0, 0, np.nan)])
+        marks |= draw_curves(ax, [still], "equilibria", **CONTINUUM)
+    # The steep tail beyond the last equilibrium must not flatten the humps before it.
+    between = np.abs(np.nan_to_num(rates[xs <= cuts[-2]], posinf=0, neginf=0)).max(initial=0)
+    if between > 0 and limits is None:
+        ax.set_ylim(*np.clip(ax.get_ylim(), -1.5 * between, 1.5 * between))
+    if legend:
+        add_legend(ax, marks)
+    return ax
 
 
 def phase_plane(
@@ -110,9 +156,8 @@ def phase_plane(
         whole = model.quadratic and nested and xlim is None and ylim is None
         if not whole:
             drawn += [_upsampled(curve, frame) for curve in curves]
-            curves += chosen.filling_orbits(
-                model, frame, drawn, points, [loop.xs for loop in loops]
-            )
+            closed = [loop.xs for loop in loops]
+            curves += chosen.filling_orbits(model, frame, drawn, points, closed)
         lines |= draw_curves(ax, curves, "orbit", frame, **ORBIT)
     marks = _draw_equilibria(ax, model, points, frame) if equilibria else {}
     if legend:
@@ -206,3 +251,48 @@ def _draw_equilibria(ax: Axes, model: Model, points: Sequence[Equilibrium], fram
     seen = [eq for eq in points if frame.holds(np.asarray(eq.x)) and not (eq.dimension and curves)]
     marks = mark_equilibria(ax, seen, [eq.x for eq in seen])
     return marks | draw_curves(ax, curves, "equilibria", **CONTINUUM)
+
+
+def trace_determinant(model: Model, *, ax: Axes | None = None, legend: bool = True) -> Axes:
+    """Place a pair's equilibria, labelled by their abundances, among nodes, spirals and saddles."""
+    model = require_portrait(model, 2, "plot.trace_determinant")
+    found = finder.equilibria(model)
+    points = [eq for eq in found if np.isfinite(eq.eigenvalues).all()]
+    places = np.reshape([(eq.eigenvalues.sum(), eq.eigenvalues.prod()) for eq in points], (-1, 2))
+    places = places.real
+    traces, determinants = np.abs(places).max(axis=0, initial=0)
+    # In these proportions the parabola leaves every region room for its name.
+    width = max(1.3 * traces, 2.7 * np.sqrt(determinants)) or natural_units(model).rate
+    top = min(max(1.4 * determinants, width**2 / 16), width**2 / 5)
+    bottom = min(1.45 * places[:, 1].min(initial=0), -0.4 * top)
+
+    ax = portrait_axes(ax, "trace", "determinant")
+    ax.set(xlim=(-width, width), ylim=(bottom, top))
+    edge = 2 * np.sqrt(top)
+    text: dict[str, Any] = {"ha": "center", "va": "center", "color": "0.35", "style": "italic"}
+    for sign, word, colour in (-1, "stable", 0), (1, "unstable", 1):
+        side = sign * np.linspace(0, width, 201)
+        parabola, fill = side**2 / 4, {"color": line_style(colour)["color"], "linewidth": 0}
+        ax.fill_between(side, 0, parabola, alpha=0.2, **fill)
+        ax.fill_between(side, parabola, np.maximum(parabola, top), alpha=0.07, **fill)
+        ax.plot(side, parabola, color="0.3", linewidth=1, gid="repeated eigenvalues")
+        ax.text(sign * 0.42 * edge, 0.88 * top, f"{word}\nspirals", **text)
+        ax.text(sign * (0.3 * edge + 0.55 * width), 0.2 * top, f"{word}\nnodes", **text)
+    ax.axhspan(bottom, 0, color="0.95", linewidth=0, zorder=0)
+    ax.text(-0.8 * width, 0.85 * bottom, "saddles", **text)
+    ax.axhline(0, color="0.3", linewidth=1)
+    ax.plot([0, 0], [0, top], color="0.3", linewidth=1, linestyle="--")
+
+    marks = mark_equilibria(ax, points, places)
+    taken: list[np.ndarray] = []
+    for eq, place in zip(points, places, strict=True):
+        unit = place / [2 * width, top - bottom]
+        crowd = sum(bool((np.abs(unit - other) < [0.18, 0.05]).all()) for other in taken)
+        taken.append(unit)
+        lift = (11 + 11 * (crowd // 2)) * (-1) ** (crowd + (place[1] < 0))
+        add_label(ax, f"({eq.x[0]:.3g}, {eq.x[1]:.3g})", place, lift, fontsize=9)
+    if missing := len(found) - len(points):
+        add_caption(ax, [f"{missing} with no finite Jacobian not shown"])
+    if legend:
+        add_legend(ax, marks)
+    return ax

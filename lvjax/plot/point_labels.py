@@ -10,6 +10,7 @@ from matplotlib.backend_bases import RendererBase
 from matplotlib.text import Annotation
 
 from lvjax.bifurcation.point import Point
+from lvjax.plot.style import add_label
 
 # For each description of a point: its label, its name in the legend, its marker, and if filled.
 _MARKS = {
@@ -30,6 +31,7 @@ _MARKS = {
 # Past this, labels would hide the curves; the markers and the legend still name every point.
 _MAX_LABELS = 40
 _FONT_SIZE = 9
+_LABEL: dict[str, Any] = {"fontsize": _FONT_SIZE, "in_layout": False, "zorder": 6}
 _DIRECTIONS = np.exp(1j * np.radians([90, 135, 45, 180, 0, 270, 225, 315, 112, 68, 158, 22]))
 
 
@@ -45,17 +47,7 @@ def mark_points(ax: Axes, points: Sequence[tuple[Point, np.ndarray]]) -> list[tu
         # Points on different faces often coincide in the one species that is drawn.
         key = (text, *(f"{number:.7g}" for number in places[0]))
         if len(points) <= _MAX_LABELS and key not in labels:
-            labels[key] = ax.annotate(
-                text,
-                tuple(places[0]),
-                (0, _FONT_SIZE),
-                textcoords="offset points",
-                ha="center",
-                va="center",
-                fontsize=_FONT_SIZE,
-                in_layout=False,
-                zorder=6,
-            )
+            labels[key] = add_label(ax, text, tuple(places[0]), _FONT_SIZE, **_LABEL)
     ax.add_artist(_LabelPlacer(list(labels.values())))
 
     entries = []
@@ -96,17 +88,14 @@ class _LabelPlacer(Artist):
             return
         pixel = renderer.points_to_pixels(1.0)
         frame = np.asarray(ax.bbox.get_points()) / pixel
-        lines = [
-            (line, line.get_transform().transform(line.get_xydata()) / pixel) for line in ax.lines
-        ]
-        nothing = [np.empty((0, 2))]
-        ink = np.concatenate(
-            nothing + [_spots_along(xy, frame) for line, xy in lines if line.get_marker() == "None"]
-        )
-        markers = np.concatenate(
-            nothing + [xy for line, xy in lines if line.get_marker() != "None"]
-        )
-        taken = [(spot, np.full(2, 3.5)) for spot in markers]
+        curves, taken = [np.empty((0, 2))], []
+        for line in ax.lines:
+            xy = line.get_transform().transform(line.get_xydata()) / pixel
+            if line.get_marker() == "None":
+                curves.append(_spots_along(xy, frame))
+            else:
+                taken += [(spot, np.full(2, 3.5)) for spot in xy]
+        ink = np.concatenate(curves)
 
         for label in self._labels:
             spot = ax.transData.transform(label.xy) / pixel

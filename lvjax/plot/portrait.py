@@ -111,12 +111,12 @@ def draw_curves(
     for curve in curves:
         (legend[label],) = ax.plot(*curve.T, gid=label, **style)
         if frame is not None:
-            add_arrowheads(ax, curve, frame, legend[label])
+            _add_arrowheads(ax, curve, frame, legend[label])
     return legend
 
 
-def add_arrowheads(ax: Axes, curve: Curve, frame: Frame, line: Line2D) -> None:
-    """One to three heads along each stretch of an orbit that is in view."""
+def _add_arrowheads(ax: Axes, curve: Curve, frame: Frame, line: Line2D) -> None:
+    """One to three heads along each part of an orbit that is in view."""
     for part in runs(curve, frame.holds(curve)):
         u = frame.to_unit(part)
         run = lengths(u)

@@ -1,6 +1,6 @@
 """Three species: in space, and by their shares on a triangle."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -28,21 +28,12 @@ from lvjax.plot.portrait import (
     portrait_axes,
     require_portrait,
 )
-from lvjax.plot.style import LITERAL, add_legend, line_style
+from lvjax.plot.style import LITERAL, add_label, add_legend, line_style
 
 _CORNERS = np.array([[0, 0], [1, 0], [0.5, np.sqrt(0.75)]])
 _ORBIT = line_style(0) | {"linewidth": 0.9, "zorder": 3}
 _INVASION = line_style(1) | {"linewidth": 1.6, "zorder": 4}
 _START: dict[str, Any] = line_style(0) | {"marker": ".", "linestyle": "none", "zorder": 3}
-
-
-class _Scene(NamedTuple):
-    """What both figures show: the view, equilibria, orbits, and connections along the boundary."""
-
-    frame: Frame
-    points: list[Equilibrium]
-    orbits: list[Curve]
-    invasions: list[Curve]
 
 
 def phase_space(
@@ -99,8 +90,7 @@ def simplex(
     ax.set_axis_off()
     ax.fill(*_CORNERS.T, facecolor="0.975", edgecolor="0.5", linewidth=0.8)
     for name, corner, up in zip(model.species, _CORNERS, (-1, -1, 1), strict=True):
-        style: dict[str, Any] = {"ha": "center", "va": "center"}
-        ax.annotate(name, corner, (0, 15 * up), textcoords="offset points", **LITERAL, **style)
+        add_label(ax, name, corner, 15 * up, **LITERAL)
     view = Frame(np.full(2, -0.01), np.full(2, 1.01))
     entries = draw_curves(ax, list(map(_shares, orbits)), "orbit", view, **_ORBIT)
     entries |= draw_curves(ax, [_shares(np.array([o[0] for o in orbits]))], "start", **_START)
@@ -112,7 +102,10 @@ def simplex(
     return ax
 
 
-def _scene(model: Model, starts: Curve | None) -> _Scene:
+def _scene(
+    model: Model, starts: Curve | None
+) -> tuple[Frame, list[Equilibrium], list[Curve], list[Curve]]:
+    """What both figures show: the view, equilibria, orbits, and connections along the boundary."""
     points = list(equilibria(model))
     frame = frame_of_equilibria(model, points)
     length = 32.0
@@ -124,7 +117,7 @@ def _scene(model: Model, starts: Curve | None) -> _Scene:
     invasions = boundary_connections(model, points, frame)
     frame = widened(frame, [curve for curve in invasions if (curve < 2.5 * frame.high).all()])
     orbits = [trace(model, start, frame, length=length, reach=1) for start in starts]
-    return _Scene(frame, points, orbits, invasions)
+    return frame, points, orbits, invasions
 
 
 def _shares(xs: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.text import Annotation
 from matplotlib.ticker import AutoLocator
 
 from lvjax.deferred import plt
@@ -89,6 +90,13 @@ def add_legend(ax: Axes, entries: Sequence[tuple[Any, str]] | Mapping[str, Any])
     )
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set(text=shortened(label, _MAX_LABEL_LENGTH), **LITERAL)
+
+
+def add_label(ax: Axes, text: str, place: Any, lift: float, **style: Any) -> Annotation:
+    """Text centred `lift` points above a place."""
+    return ax.annotate(
+        text, place, (0, lift), textcoords="offset points", ha="center", va="center", **style
+    )
 
 
 def shortened(label: str, most: int) -> str:

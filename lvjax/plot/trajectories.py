@@ -1,4 +1,4 @@
-"""Abundance against time, for one run or an ensemble."""
+"""Figures against time: a run or an ensemble, varying parameters, and early-warning indicators."""
 
 import numbers
 from collections.abc import Sequence
@@ -9,13 +9,18 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
-from lvjax.errors import InputError
+from lvjax.bifurcation.early_warnings import INDICATORS, EarlyWarnings
+from lvjax.deferred import plt
+from lvjax.errors import InputError, unknown_name
+from lvjax.integrate.options import check_times
 from lvjax.integrate.solution import Solution
+from lvjax.models import Coefficient, Model, require_model, require_single, structure_of
 from lvjax.plot.scales import chosen_columns, scale_hint, show_exponents_as_values
 from lvjax.plot.style import (
     MAX_NAMED_SPECIES,
     add_caption,
     add_legend,
+    line_style,
     prepare_axes,
     require_result,
     species_styles,
@@ -24,6 +29,9 @@ from lvjax.plot.style import (
 # More curves than this make a solid band, and take long to draw.
 _MAX_CURVES = 600
 _CURVES_IN_A_BAND = 5
+
+_COEFFICIENT_POINTS = 4001
+_MAX_BREAKS = 20_000
 
 
 def trajectory(
@@ -175,3 +183,105 @@ def _mark_failures(ax: Axes, sol: Solution) -> list[tuple[Line2D, str]]:
         else:
             entries.append((marks, f"{name}: {len(when)} of {len(names)}"))
     return entries
+
+
+def coefficients(
+    model: Model, ts: Any, parameters: str | Sequence[str] | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Draw the parameters that are functions of time. No pulse is too short to show.
+
+    Args:
+        model: A model with such parameters.
+        ts: Times, of which the first and the last are the ends of the axis.
+        parameters: The keys of `model.coefficients` to draw; by default all.
+        ax: Where to draw; by default on a new figure.
+    """
+    require_model(model, "plot.coefficients")
+    require_single(model, "plot.coefficients")
+    varying = structure_of(model).coefficients
+    if not varying:
+        raise InputError("plot.coefficients needs a parameter that is a function of time.")
+    chosen = [parameters] if isinstance(parameters, str) else list(parameters or varying)
+    for name in chosen:
+        if name not in varying:
+            raise unknown_name("function of time", name, varying)
+    start, end = np.asarray(check_times(ts, None)[0], float)[[0, -1]]
+    if start == end:
+        raise InputError("ts must span some time, as in (0, 10).")
+
+    ax = prepare_axes(ax)
+    entries: list[tuple[Any, str]] = []
+    for name in chosen:
+        times = np.union1d(
+            np.linspace(start, end, _COEFFICIENT_POINTS), _beside_breaks(varying[name], start, end)
+        )
+        values = np.asarray(varying[name](times))
+        for entry in np.ndindex(values.shape[1:]):
+            (line,) = ax.plot(times, values[:, *entry], linewidth=1.4, **line_style(len(entries)))
+            entries.append((line, name + f"[{','.join(map(str, entry))}]" * bool(entry)))
+    if len(entries) > MAX_NAMED_SPECIES:
+        add_caption(ax, [f"{len(entries)} functions"])
+        entries = []
+    add_legend(ax, entries)
+    ax.set(xlim=(start, end), ylabel="value")
+    return ax
+
+
+def _beside_breaks(coefficient: Coefficient, start: float, end: float) -> np.ndarray:
+    if coefficient.is_smooth:
+        return np.zeros(0)
+    breaks = np.ravel(np.asarray(coefficient.break_times(), float))
+    if coefficient.repeat_period is not None:
+        period = float(coefficient.repeat_period)
+        laps = np.arange(min((end - start) / period + 1, max(_MAX_BREAKS // len(breaks), 1)))
+        breaks = np.ravel(start + (breaks - start) % period + period * laps[:, None])
+    margin = 16 * np.finfo(coefficient.break_times().dtype).eps * max(abs(start), abs(end))
+    return np.concatenate([breaks - margin, breaks + margin]).clip(start, end)
+
+
+def early_warnings(
+    result: EarlyWarnings,
+    *,
+    species: str | Sequence[str] | None = None,
+    ax: Sequence[Axes] | None = None,
+) -> np.ndarray:
+    """Three panels: the series with its trend, the variance, and the autocorrelation.
+
+    Returns the axes; `ax` needs three. An indicator is drawn at the end of its window.
+    """
+    require_result(
+        result, EarlyWarnings, "plot.early_warnings needs the result of lvjax.early_warnings"
+    )
+    columns = chosen_columns(result.species, species)
+    if ax is None:
+        ax = plt.subplots(3, figsize=(7.5, 6), sharex=True, layout="constrained")[1]
+    panels: Any = np.ravel(np.array(ax, dtype=object))
+    if len(panels) != 3:
+        raise InputError(f"ax must hold 3 axes; got {len(panels)}.")
+
+    for panel, name in zip(panels, ("xs", *INDICATORS), strict=True):
+        prepare_axes(panel)
+        entries = []
+        for i in columns:
+            width = 0.7 if name == "xs" else 1.5
+            (line,) = panel.plot(result.ts, getattr(result, name)[:, i], lw=width, **line_style(i))
+            entries.append((line, _indicator_label(result, name, i)))
+        if name != "xs":
+            panel.set_ylabel(name if name == "variance" else f"lag-1 {name}")
+        elif result.trend.any():
+            lines = panel.plot(result.ts, result.trend[:, columns], color="black", linewidth=0.8)
+            entries.append((lines[0], "trend"))
+        add_legend(panel, entries if len(columns) <= MAX_NAMED_SPECIES // 2 else [])
+        panel.set(xlim=(result.ts[0], result.ts[-1]), xlabel="time" * (panel is panels[-1]))
+    panels[0].axvspan(result.ts[0], result.ts[result.window - 1], color="0.94", zorder=0)
+    add_caption(panels[0], [f"grey: the first window, of {result.window} samples"])
+    return panels
+
+
+def _indicator_label(result: EarlyWarnings, indicator: str, column: int) -> str:
+    name = result.species[column]
+    if indicator == "xs":
+        return name
+    chances = getattr(result, f"{indicator}_p")
+    chance = "" if chances is None else f", p = {chances[column]:.2g}"
+    return f"{name[:14]}: tau = {getattr(result, f'{indicator}_trend')[column]:.2f}{chance}"
