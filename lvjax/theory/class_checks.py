@@ -73,9 +73,7 @@ def not_dissipative(A: Matrix, witness: dict[str, Any]) -> bool:
         i, j = witness["pair"]
         if tied_links(A)[i, j]:
             return bool(np.sign(A[i, j]) * np.sign(A[j, i]) >= 0)
-        return (
-            bool(difference(A[i, j] / A[j, j] * (A[j, i] / A[i, i]), 1) > 0) if A[i, j] else False
-        )
+        return bool(A[i, j] and difference(A[i, j] / A[j, j] * (A[j, i] / A[i, i]), 1) > 0)
     if "cycle" in witness:
         loop = witness["cycle"]
         return _is_loop(A, loop) and abs(log_ratio(A, loop, np.roll(loop, 1)).sum()) > TOLERANCE / 2

@@ -10,8 +10,7 @@ from lvjax.deferred import pd
 from lvjax.models import Model
 from lvjax.theory import class_checks as checks
 from lvjax.theory.community import Community, community
-from lvjax.theory.dissipation import Dissipation, dissipation
-from lvjax.theory.scaling_search import LARGEST_PROGRAM
+from lvjax.theory.dissipation import LARGEST_PROGRAM, Dissipation, dissipation
 from lvjax.theory.ties import Ties, ties
 from lvjax.theory.verdict import Verdict, certified, verdict_table
 

@@ -1,7 +1,7 @@
-"""Quantities that stay constant along every orbit."""
+"""Quantities that stay constant along every orbit: first integrals, and Volterra's Hamiltonian."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,9 @@ import scipy.linalg
 from scipy.special import xlogy
 
 from lvjax.analysis.equilibria.linear_faces import Matrix, Vector, scaled_rates
-from lvjax.models import Model
+from lvjax.errors import InputError
+from lvjax.models import GLV, Model
+from lvjax.theory.classes import classes_of
 from lvjax.theory.community import (
     TOLERANCE,
     Community,
@@ -17,10 +19,11 @@ from lvjax.theory.community import (
     cancelled,
     community,
     difference,
+    states,
 )
 from lvjax.theory.ties import ties
 from lvjax.theory.two_species import dulac_function
-from lvjax.theory.verdict import as_json
+from lvjax.theory.verdict import as_json, require
 
 _MOST_TERMS = 12
 
@@ -45,13 +48,12 @@ class FirstIntegral:
     def verify(self) -> bool:
         """Whether each coefficient of the time derivative, a quadratic polynomial, vanishes."""
         r, A, _ = self._system
-        count = len(r)
         # In z = (x, 1) the per-capita rates are T z, and the derivative is a form in z.
         T = np.column_stack([A, r])
-        factor = np.eye(count + 1)[-1] if self.offset is None else np.append(self.w, self.offset)
+        factor = np.eye(len(r) + 1)[-1] if self.offset is None else np.append(self.w, self.offset)
 
         def form(w: Vector, c: Vector, factor: Vector, T: Matrix) -> Matrix:
-            terms = np.vstack([w[:, None] * T, np.zeros(count + 1)]) + np.outer(factor, c @ T)
+            terms = np.vstack([w[:, None] * T, np.zeros(len(r) + 1)]) + np.outer(factor, c @ T)
             return terms + terms.T
 
         parts = self.w, self.c, factor, T
@@ -143,3 +145,66 @@ def _sparse_kernel(matrix: Matrix) -> Matrix:
         return basis
     pivots = scipy.linalg.qr(basis, mode="r", pivoting=True)[1][: len(basis)]
     return cancelled(np.linalg.solve(basis[:, pivots], basis), 1, 1e-13)
+
+
+class Hamiltonian:
+    """H(Q, P) = r . Q - sum_j exp(P_j + (B Q)_j / 2), with Q' = -dH/dP and P' = dH/dQ.
+
+    Args:
+        r: The growth rates.
+        B: A skew-symmetric matrix, AD.
+        d: The diagonal of D. The abundances are x = d Q', so Q is Volterra's quantity of life.
+        species: Names for `to_glv`.
+    """
+
+    def __init__(self, r: Any, B: Any, d: Any = None, species: Sequence[str] = ()) -> None:
+        self.r, B, self.species = community(GLV(r=r, A=B, species=tuple(species)), "Hamiltonian")
+        if difference(B, -B.T).any():
+            raise InputError("B must be skew-symmetric; hamiltonian(model) finds it for a model.")
+        self.B = (B - B.T) / 2
+        self.d = np.ones(len(B)) if d is None else states(d, len(B), "d")
+        if self.d.ndim != 1 or not (np.isfinite(self.d) & (self.d > 0)).all():
+            raise InputError(f"d must hold one positive number for each species; got {self.d}.")
+
+    def __call__(self, Q: Any, P: Any) -> np.ndarray:
+        return states(Q, len(self.r), "Q") @ self.r - self._velocity(Q, P).sum(axis=-1)
+
+    def vector_field(self, Q: Any, P: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Q' and P'."""
+        velocity = self._velocity(Q, P)
+        return velocity, self.r + velocity @ self.B.T / 2
+
+    def to_canonical(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Q and P for an orbit that starts at positive abundances x, counting Q from there."""
+        x = abundances(x, len(self.r))
+        if (x == 0).any():
+            raise InputError("Canonical coordinates need every species to be present.")
+        return np.zeros_like(x), np.log(x / self.d)
+
+    def to_abundances(self, Q: Any, P: Any) -> np.ndarray:
+        return self.d * self._velocity(Q, P)
+
+    def to_glv(self) -> GLV:
+        """The community whose orbits are the images of Hamilton's under `to_abundances`."""
+        return GLV(r=self.r, A=self.B / self.d, species=self.species)
+
+    def to_dict(self) -> dict[str, Any]:
+        return as_json({"r": self.r, "B": self.B, "d": self.d})
+
+    def _velocity(self, Q: Any, P: Any) -> np.ndarray:
+        return np.exp(states(P, len(self.r), "P") + states(Q, len(self.r), "Q") @ self.B.T / 2)
+
+    def __repr__(self) -> str:
+        return (
+            "Hamiltonian: H = r . Q - sum exp(P + AD Q / 2), where Q is each species' abundance "
+            "accumulated over time."
+        )
+
+
+def hamiltonian(model: Model) -> Hamiltonian:
+    """The Hamiltonian form of a conservative model. Its D has 1 as first entry."""
+    system = community(model, "hamiltonian")
+    conservative = classes_of(system).conservative
+    require(conservative, "The Hamiltonian form needs a conservative model")
+    d = conservative.witness / conservative.witness[0]
+    return Hamiltonian(system.r, system.A * d, d, system.species)

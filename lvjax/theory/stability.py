@@ -18,8 +18,13 @@ from lvjax.theory.classes import classes_of
 from lvjax.theory.community import Community, community
 from lvjax.theory.competitors import may_leonard_of, zeeman_of
 from lvjax.theory.interior import interior_of
-from lvjax.theory.lyapunov import LARGEST_ENUMERATION, LyapunovFunction, is_uninvadable, lyapunov_of
-from lvjax.theory.reduction import only_equilibrium_remains
+from lvjax.theory.lyapunov import (
+    LARGEST_ENUMERATION,
+    LyapunovFunction,
+    is_uninvadable,
+    lyapunov_of,
+    only_equilibrium_remains,
+)
 from lvjax.theory.two_species import outcome_of
 from lvjax.theory.verdict import Verdict, certified
 
@@ -115,9 +120,8 @@ def _refutes(system: Community, witness: dict[str, Any]) -> bool:
         return witness["outcome"] == _other_regime(system)
     if "conserved" in witness:
         q, d = witness["conserved"], witness["d"]
-        return (
-            bool((q >= 0).all() and (d > 0).all()) and LyapunovFunction(q, 1 / d, system).conserved
-        )
+        valid = bool((q >= 0).all() and (d > 0).all())
+        return valid and LyapunovFunction(q, 1 / d, system).conserved
     if "unstable" in witness:
         q = witness["unstable"]
         return _is_reached(system, q) and _is_unstable(system, q)

@@ -53,10 +53,6 @@ def _interior(system: Community) -> np.ndarray | None:
     return numerators / determinant if (np.sign(determinant) * numerators > 0).all() else None
 
 
-def _trace(system: Community, q: np.ndarray) -> float:
-    return float(difference(system.A[0, 0] * q[0], -system.A[1, 1] * q[1]))
-
-
 def _case(system: Community) -> Case:
     r, A, names = system
     determinant, numerators = _cramer(system)
@@ -139,7 +135,8 @@ def _self_facilitating(system: Community) -> Case:
             )
             return "blow-up", reason, None
     q = _interior(system)
-    if q is not None and _cramer(system)[0] > 0 and _trace(system, q) == 0:
+    # With a positive determinant and no trace, the equilibrium is a centre.
+    if q is not None and _cramer(system)[0] > 0 and not difference(A[0, 0] * q[0], -A[1, 1] * q[1]):
         reason = f"Starts near {system.state(q)} cycle about it for ever; far ones may not."
         return "neutral cycles", reason, None
     helped = system.names(np.flatnonzero(np.diagonal(A) > 0))

@@ -44,9 +44,8 @@ def dominance_of(system: SeasonalGLV) -> Verdict:
                 "Under these weights each species affects itself more than it does all others, "
                 "so solutions that stay away from zero and infinity approach one another."
             )
-            return certified(
-                _CLAIM, "proved", reason, weights / weights[0], partial(_dominates, system)
-            )
+            check = partial(_dominates, system)
+            return certified(_CLAIM, "proved", reason, weights / weights[0], check)
         if tried is not None and np.allclose(weights, tried, rtol=1e-9, atol=0):
             break
         worst = [(i, infimum(weighted(effects[i], weights), system.t0).time) for i in range(count)]

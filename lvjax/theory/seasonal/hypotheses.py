@@ -66,9 +66,6 @@ class SeasonalGLV(NamedTuple):
         views = {"worst": (low, high), "best": (high, low), "estimate": (estimate, estimate)}
         return views[self.view]
 
-    def names(self, chosen: np.ndarray) -> str:
-        return phrase([self.species[i] for i in np.flatnonzero(chosen)])
-
     @property
     def timing(self) -> Timing:
         varying = [signal for signal in (*self.r, *self.A.flat) if not signal.is_constant]
@@ -178,6 +175,10 @@ def undecided(claim: str, system: SeasonalGLV, seems_to_hold: bool, witness: Wit
     seeming = "holds" if seems_to_hold else "fails"
     reason = f"{cause}. On the samples the condition {seeming}, which proves nothing."
     return Verdict(claim, "undecided", reason, witness | {"holds_on_samples": seems_to_hold})
+
+
+def describe_persistence(system: SeasonalGLV, witness: Witness) -> str:
+    return f"All species persist, and in the long run {describe_bounds(system, witness)}."
 
 
 def describe_bounds(system: SeasonalGLV, witness: Witness) -> str:

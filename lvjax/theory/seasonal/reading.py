@@ -20,8 +20,13 @@ from lvjax.models.families.stages import has_stages
 from lvjax.models.scenario.fourier import Fourier
 from lvjax.models.scenario.piecewise import Interpolated, Pulses, Ramp
 from lvjax.theory.community import require_values
-from lvjax.theory.seasonal.signals.signal import Signal
-from lvjax.theory.seasonal.signals.terms import Piecewise, Retimed, delayed, trailing_integral
+from lvjax.theory.seasonal.signals.signal import (
+    Piecewise,
+    Retimed,
+    Signal,
+    delayed,
+    trailing_integral,
+)
 from lvjax.theory.seasonal.signals.tracing import Affine, NotAffine, run, symbols
 
 MAX_SPECIES = 200
@@ -32,7 +37,6 @@ _TIME = symbols([Affine(Signal(trend=1.0))])
 class Stages(NamedTuple):
     """The rates of a `StageStructured` model. `maturing` is B: births that survive the delay."""
 
-    birth: np.ndarray
     mortality: np.ndarray
     a: np.ndarray
     tau: np.ndarray
@@ -73,7 +77,7 @@ def read_stages(model: Model, verb: str) -> Stages:
         delayed(born, age) * (-trailing_integral(dying, age)).through("exp")
         for born, dying, age in zip(birth, mortality, tau.tolist(), strict=True)
     ]
-    return Stages(birth, mortality, a, tau, np.array(maturing, object))
+    return Stages(mortality, a, tau, np.array(maturing, object))
 
 
 def require_stages(model: Model, verb: str) -> None:

@@ -10,10 +10,10 @@ from lvjax.display import format_table
 from lvjax.models import Model, require_model
 from lvjax.models.families.stages import has_stages
 from lvjax.models.parameters import Address
+from lvjax.theory.seasonal.competition import adults_of
 from lvjax.theory.seasonal.hypotheses import SeasonalGLV
 from lvjax.theory.seasonal.signals.bounds import average, extremes
 from lvjax.theory.seasonal.signals.signal import Signal
-from lvjax.theory.seasonal.stages import adults_of
 
 _MOST_ROWS = 30
 

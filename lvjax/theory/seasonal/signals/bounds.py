@@ -79,7 +79,7 @@ def infimum(signal: Signal, t0: float) -> Infimum:
 
 
 def average(signal: Signal) -> Average:
-    """Bounds on the averages over ever longer stretches of late time."""
+    """Bounds on the averages over ever longer intervals of late time."""
     total = np.full(3, signal.constant + (signal.trend and signal.trend * np.inf))
     for term, weight in signal.terms:
         low, high, estimate = _term_average(term)

@@ -29,6 +29,10 @@ class Interval(NamedTuple):
         ends = self.low * factor, self.high * factor
         return Interval(*(ends if factor > 0 else ends[::-1]))
 
+    def through(self, rising: Callable) -> "Interval":
+        """The range of a function that never falls."""
+        return Interval(rising(self.low), rising(self.high))
+
     def within(self, other: "Interval") -> "Interval":
         """The overlap with a second enclosure of the same values, where that one is defined."""
         return Interval(
@@ -98,7 +102,7 @@ def _rising(
 ) -> Rule:
     def rule(x: Interval) -> tuple[Interval, Interval]:
         x = _inside(x, *domain)
-        return Interval(function(x.low), function(x.high)), slope(x)
+        return x.through(function), slope(x)
 
     return rule
 
@@ -111,27 +115,19 @@ def _of_square(constant: float, sign: int, exponent: float) -> Callable[[Interva
     return lambda x: power(power(x, 2).scaled(sign).plus(Interval(constant, constant)), exponent)
 
 
-def _exp(x: Interval) -> Interval:
-    return Interval(np.exp(x.low), np.exp(x.high))
-
-
 def _cosh(x: Interval) -> Interval:
-    return Interval(*map(np.cosh, absolute(x)))
-
-
-def _sign(x: Interval) -> Interval:
-    return Interval(np.sign(x.low), np.sign(x.high))
+    return absolute(x).through(np.cosh)
 
 
 RULES: dict[str, Rule] = {
     "sin": lambda x: (sine(x), cosine(x)),
     "cos": lambda x: (cosine(x), sine(x).scaled(-1)),
-    "abs": lambda x: (absolute(x), _sign(x)),
-    "ramp": _rising(lambda v: np.maximum(v, 0), lambda x: Interval(*(1.0 * (v > 0) for v in x))),
-    "cosh": lambda x: (_cosh(x), Interval(*map(np.sinh, x))),
+    "abs": lambda x: (absolute(x), x.through(np.sign)),
+    "ramp": _rising(lambda v: np.maximum(v, 0), lambda x: x.through(lambda v: 1.0 * (v > 0))),
+    "cosh": lambda x: (_cosh(x), x.through(np.sinh)),
     "sinh": _rising(np.sinh, _cosh),
     "tanh": _rising(np.tanh, lambda x: power(_cosh(x), -2)),
-    "exp": _rising(np.exp, _exp),
+    "exp": _rising(np.exp, lambda x: x.through(np.exp)),
     "log": _rising(np.log, lambda x: power(x, -1), (0, np.inf)),
     "atan": _rising(np.arctan, _of_square(1, 1, -1)),
     "asinh": _rising(np.arcsinh, _of_square(1, 1, -0.5)),

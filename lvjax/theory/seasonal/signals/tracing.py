@@ -15,8 +15,7 @@ import numpy as np
 from jax.extend import core
 
 from lvjax.theory.seasonal.signals.intervals import RULES
-from lvjax.theory.seasonal.signals.signal import Signal
-from lvjax.theory.seasonal.signals.terms import Choice, Sampled
+from lvjax.theory.seasonal.signals.signal import Choice, Sampled, Signal
 
 _CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint"}
 _MOVES = {
@@ -68,9 +67,8 @@ def symbols(entries: Any, shape: tuple[int, ...] = ()) -> np.ndarray:
 
 def run(function: Callable[..., Any], *arguments: np.ndarray) -> list[np.ndarray]:
     """The arrays that `function` returns, as symbols, for arrays of symbols."""
-    closed = jax.make_jaxpr(function)(
-        *(np.zeros(a.shape, jnp.result_type(float)) for a in arguments)
-    )
+    blanks = [np.zeros(a.shape, jnp.result_type(float)) for a in arguments]
+    closed = jax.make_jaxpr(function)(*blanks)
     return [_as_symbols(value) for value in _evaluate(closed, arguments)]
 
 
@@ -109,12 +107,9 @@ def _apply(equation: Any, inputs: list[Any]) -> list[Any]:
         return [np.asarray(np.choose(inputs[0].astype(int), list(map(_as_symbols, inputs[1:]))))]
     if name == "scatter-add" and 1 not in symbolic:
         return [_scattered(equation, *inputs)]
-    rule = _rule(equation)
-    return (
-        _sampled(equation, inputs)
-        if rule is None
-        else [np.asarray(rule(*map(_as_symbols, inputs)))]
-    )
+    if (rule := _rule(equation)) is None:
+        return _sampled(equation, inputs)
+    return [np.asarray(rule(*map(_as_symbols, inputs)))]
 
 
 def _rule(equation: Any) -> Callable[..., Any] | None:
@@ -221,9 +216,8 @@ def _is_symbolic(value: Any) -> bool:
 def _as_symbols(value: Any) -> np.ndarray:
     if _is_symbolic(value):
         return value
-    return symbols(
-        (Affine(Signal(v)) for v in np.asarray(value, float).ravel().tolist()), value.shape
-    )
+    numbers = np.asarray(value, float).ravel().tolist()
+    return symbols((Affine(Signal(number)) for number in numbers), value.shape)
 
 
 def _power(base: Signal, exponent: Signal) -> Signal:
