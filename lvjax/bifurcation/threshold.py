@@ -163,6 +163,7 @@ def _set_up(
 
 @eqx.filter_jit
 def _slope(model: Model, x: AnyArray, row: AnyArray, address: Address, kind: str) -> Array:
+    """The derivative of the bifurcation value in each column of `row`."""
     system, drift, root, family = _set_up(model, x, address, kind)
     return jax.grad(lambda row: drift.value(system.tracked(family(row), root)[-1]))(row)
 
@@ -171,6 +172,7 @@ def _slope(model: Model, x: AnyArray, row: AnyArray, address: Address, kind: str
 def _in_draws(
     model: Model, x: AnyArray, row: AnyArray, rows: AnyArray, address: Address, kind: str
 ) -> Array:
+    """The bifurcation value for each of `rows`; NaN where the point is not found."""
     system, drift, start, family = _set_up(model, x, address, kind)
 
     def one(target: Array) -> Array:

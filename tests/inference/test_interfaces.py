@@ -114,6 +114,12 @@ def test_a_filter_with_unknowns_of_its_own_is_fitted_reported_and_saved(filtered
     assert str(lv.load_fit(tmp_path / "fit")) == str(filtered)
 
 
+def test_the_unknowns_of_a_filter_can_be_bounded(filtered):
+    fit = lv.fit(GROWTH, DATA, fixed={"x0": 1}, bounds={"process": (0.5, 2)}, starts=1)
+    expected, _ = maximum(lambda r, scatter: exact(r, 0.5, scatter), [0.1, 0.3])
+    np.testing.assert_allclose(fit.estimates, np.insert(expected, 1, 0.5), rtol=1e-3)
+
+
 def test_a_filter_has_profiles_bootstraps_and_a_posterior_density(filtered):
     profile = lv.profile(filtered, "process")
     for end in profile.intervals()["process"]:

@@ -103,9 +103,9 @@ def _run_chains(
     report("warming up", 0, warmup)
 
     rng, target = np.random.default_rng(seed), target_of(density)
-    centre = _climb(fit, density)
+    centre = _nearest_mode(fit, density)
     covariance = _first_covariance(fit, target, centre)
-    starts = [_scatter(target, centre, covariance, rng) for _ in range(chains)]
+    starts = [_overdispersed_start(target, centre, covariance, rng) for _ in range(chains)]
     tuning = blackjax.adaptation.step_size.dual_averaging_adaptation(acceptance)[0](0.5)
     batch = _ChainState(
         rng.integers(2**32, size=(chains, 2), dtype=np.uint32),
@@ -195,7 +195,7 @@ def _prior_shape(prior: JointPrior, z: Vector) -> tuple[Array, ...]:
     return prior.terms(z), -bend, *jax.jvp(lambda z: prior.constrain(z)[0], (z,), (ones,))
 
 
-def _climb(fit: Fit, density: LogDensity) -> np.ndarray:
+def _nearest_mode(fit: Fit, density: LogDensity) -> np.ndarray:
     """The mode nearest the fit. An estimate that ran away may lie far out in its prior's tail."""
     target, z = target_of(density), density.start
     for i in np.flatnonzero(~np.isfinite(_prior_shape(target.prior, z)[0])):
@@ -257,7 +257,7 @@ def _first_covariance(fit: Fit, target: DensityTarget, z: np.ndarray) -> Covaria
     return (directions / np.maximum(curvatures, least)) @ directions.T
 
 
-def _scatter(
+def _overdispersed_start(
     target: DensityTarget, centre: np.ndarray, covariance: Covariance, rng: np.random.Generator
 ) -> tuple:
     """A start wider of the centre than a typical draw, so that R-hat has something to detect."""

@@ -34,7 +34,7 @@ class Optimum(NamedTuple):
         objective: What was minimised, and `theta` the point in its coordinates.
         estimates: The unknowns in their own units.
         evaluation: The likelihood there, without the axis of candidates.
-        curvature: That of the objective there, if the optimiser computed it on its way.
+        curvature: That of the objective there. With a penalty it may be too costly, and is None.
         starts: The number of starts tried, and `agreeing`, those that reached this point.
         regression: What chose the penalty and the start, in a penalised fit.
     """

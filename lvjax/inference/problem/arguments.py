@@ -1,5 +1,6 @@
 """Checks of `fit`'s arguments, which turn them into a model, its series and `Settings`."""
 
+import contextlib
 import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
@@ -167,24 +168,22 @@ def _driven_parameters(model: Model, data: Sequence[Series]) -> dict[str, str]:
     for name in names:
         if name not in scalars:
             raise InputError(
-                f"The input {name!r} drives nothing: {structure_of(model).family} has no "
-                "parameter of that name. Use it as a parameter in Equations, fit GLV, or leave it "
-                "out."
+                f"The input {name!r} drives nothing: {structure_of(model).family} has no parameter "
+                "of that name. Use it as a parameter in Equations, fit GLV, or leave it out."
             )
     return {name: name for name in names}
 
 
 def _canonical(address: str, model: Model, names: Sequence[str]) -> str:
-    """`address` with numbers for indices. A species may go by its column's name or the model's."""
+    """`address` with numbers for indices. A species may go by its column's name or the model's.
+
+    Any other address is left to the problem, which may have more unknowns, or else refuses it.
+    """
     shapes = model.parameter_shapes | {START: (len(names),)}
-    try:
-        found: Address = parse_address(address, shapes, names)
-    except InputError as error:
-        try:
-            found = parse_address(address, shapes, model.species)
-        except InputError:
-            raise error from None
-    return str(found)
+    for species in names, model.species:
+        with contextlib.suppress(InputError):
+            return str(parse_address(address, shapes, species))
+    return address
 
 
 def _fixed(fixed: Any, model: Model, guessed: bool) -> dict[str, Any]:

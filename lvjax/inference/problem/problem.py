@@ -100,7 +100,7 @@ def make_problem(
     own, sizes = Layout(model), typical_sizes(series)
     absent = absent_species(series, model.factored)
     likelihood = make_likelihood(model, own, series, settings, absent, sizes, mode)
-    extra, (anonymous, *_, driven) = likelihood.extra_unknowns(sizes), likelihood.dynamics
+    extra, anonymous = likelihood.extra_unknowns(sizes), likelihood.dynamics.model
     layout = RowLayout(model, extra)
 
     held = held_values(layout, model, settings, absent)
@@ -108,7 +108,7 @@ def make_problem(
     if unseen.any():
         sizes = _sizes_of_unseen(anonymous, own, sizes, unseen, held[0, : own.size])
     natural = np.concatenate([natural_sizes(anonymous, own, sizes), *map(np.ravel, extra.values())])
-    if type(model) is DrivenGLV and driven == tuple(layout.columns["u"]):
+    if type(model) is DrivenGLV and likelihood.dynamics.driven == tuple(layout.columns["u"]):
         largest = np.abs(likelihood.data.inputs).max(axis=(0, 2))
         natural[layout.columns["B"]] /= np.where(largest > 0, largest, 1)
     typical = natural

@@ -44,13 +44,10 @@ def estimate_uncertainty(problem: Problem, optimum: Optimum) -> Uncertainty:
         return _under_penalty(problem, optimum, optimum.regression)
     unknowns, theta, likelihood = problem.unknowns, optimum.theta, problem.likelihood
     count = int(likelihood.data.used.sum()) if likelihood.profiles_noise else None
-    if not np.isfinite(optimum.evaluation.loss):
+    if optimum.curvature is None or not np.isfinite(optimum.evaluation.loss):
         flat = _invert(unknowns, problem.labels, theta, np.zeros((len(theta),) * 2), count)
         return flat._replace(warnings=())
-    curvature = optimum.curvature
-    if curvature is None:
-        curvature = information(optimum.objective, theta)
-    return _invert(unknowns, problem.labels, theta, curvature, count)
+    return _invert(unknowns, problem.labels, theta, optimum.curvature, count)
 
 
 def _under_penalty(problem: Problem, optimum: Optimum, regression: RegressionStart) -> Uncertainty:
