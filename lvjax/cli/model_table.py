@@ -2,16 +2,72 @@
 
 import dataclasses
 import os
-from pathlib import Path
 from typing import Annotated, Any, Self
 
 import pydantic
 
 import lvjax as lv
-from lvjax.cli.scenario_tables import Intervention, NoiseTable
-from lvjax.cli.schema import Count, Names, Numbers, NumbersOrNamed, Seed, Table
-from lvjax.cli.time_functions import Files, Parameter, build_parameter
+from lvjax.cli.schema import (
+    Constants,
+    Count,
+    Names,
+    Numbers,
+    NumbersOrNamed,
+    OneOrMore,
+    Seed,
+    Table,
+    Times,
+    by_kind,
+)
+from lvjax.cli.time_functions import Files, Parameter, PartTable, build_parameter
 from lvjax.errors import InputError, unknown_name
+
+
+class _InterventionTable(PartTable):
+    times: Times
+
+    def build(self, place: str) -> Any:
+        keys = [key for key in type(self).model_fields if key not in ("kind", "species")]
+        species = [self.species] if hasattr(self, "species") else []
+        return self.make(place, *species, **self.numbers(place, *keys))
+
+
+class HarvestTable(_InterventionTable):
+    """The arguments of `Harvest`."""
+
+    species: OneOrMore | None = None
+    fraction: Constants = None
+    amount: Constants = None
+
+
+class StockingTable(_InterventionTable):
+    """The arguments of `Stocking`."""
+
+    species: OneOrMore | None = None
+    amount: Constants
+
+
+class DilutionTable(_InterventionTable):
+    """The arguments of `Dilution`."""
+
+    factor: Constants
+
+
+class NoiseTable(Table):
+    """The arguments of `Noise`."""
+
+    environmental: NumbersOrNamed = None
+    demographic: NumbersOrNamed = None
+    additive: NumbersOrNamed = None
+
+
+_KINDS: dict[str, type[Table]] = {
+    "harvest": HarvestTable,
+    "stocking": StockingTable,
+    "dilution": DilutionTable,
+}
+
+Intervention = Annotated[Any, pydantic.AfterValidator(lambda value: by_kind(value, _KINDS))]
 
 
 class RandomTable(Table):
@@ -62,11 +118,10 @@ class ModelTable(Table):
         """Whether the table names a family and says nothing more."""
         return set(self.given(*type(self).model_fields)) == {"family"}
 
-    def build(self, files: Files | None = None) -> "lv.Model":
+    def build(self, files: Files) -> "lv.Model":
         """The model. Only a random community can have members."""
         from lvjax.models import member_counts
 
-        files = files or Files()
         values = {
             name: build_parameter(value, f"model.parameters.{name}", files)
             for name, value in (self.parameters or {}).items()
@@ -93,7 +148,7 @@ class ModelTable(Table):
 
     def _build_equations(self, values: dict[str, Any], files: Files) -> "lv.Model":
         if self.fit is not None:
-            saved = lv.load_fit((files.base or Path()) / os.path.expanduser(self.fit))
+            saved = lv.load_fit(files.base / os.path.expanduser(self.fit))
             return saved.model.replace(values | self.given("species"))
         if self.random is not None:
             options = self.random.model_dump(exclude_none=True)

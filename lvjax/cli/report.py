@@ -7,18 +7,18 @@ import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from lvjax.cli.formats import to_csv, to_json
-from lvjax.deferred import pd
+from lvjax.deferred import pd, plt
 from lvjax.errors import InputError
 from lvjax.files import atomic_write
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 FORMAT_VERSION = 1
 _LIBRARIES = ("lvjax", "jax", "jaxlib", "diffrax", "equinox", "optimistix", "optax", "numpy")
+
+Drawing = Callable[["plt.Figure"], object]
+"""A function that draws on a given, empty figure."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Report:
         summary: The text for people.
         results: The study's keys in the JSON object.
         tables: For each CSV file's stem, a function that makes the table.
-        figures: For each PNG file's stem, a function that draws on a given, empty figure.
+        figures: For each PNG file's stem, its `Drawing`.
         files: For each other file's name, a function that writes it to a given path.
         warnings: Reasons for caution.
         failure: Why the computation failed, if it did.
@@ -38,10 +38,15 @@ class Report:
     summary: str
     results: Mapping[str, Any]
     tables: Mapping[str, Callable[[], "pd.DataFrame"]]
-    figures: Mapping[str, Callable[["Figure"], object]]
+    figures: Mapping[str, Drawing]
     files: Mapping[str, Callable[[Path], object]] = dataclasses.field(default_factory=dict)
     warnings: Sequence[str] = ()
     failure: str | None = None
+
+
+def attributes(result: object, *names: str) -> dict[str, Any]:
+    """Some attributes of a result, as keys of the JSON object."""
+    return {name: getattr(result, name) for name in names}
 
 
 def make_record(report: Report, settings: Mapping[str, Any]) -> dict[str, Any]:

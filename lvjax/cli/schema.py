@@ -1,6 +1,7 @@
 """The parts that config tables are made of, and readable messages for what pydantic refuses."""
 
 import abc
+import dataclasses
 import json
 import math
 import re
@@ -14,6 +15,7 @@ from pydantic import AfterValidator, Field
 
 from lvjax.cli.report import Report
 from lvjax.cli.terminal import Progress
+from lvjax.data.options import ReadOptions
 from lvjax.errors import InputError, unknown_name
 
 CONFIG_VERSION = 1
@@ -147,6 +149,8 @@ def _check_values(value: Any) -> Any:
 Values = Annotated[Any, AfterValidator(_check_values)]
 """A list of numbers or a `Range`."""
 
+Grid = Annotated[dict[str, Values], Field(min_length=1, max_length=20)]
+
 _NAMED = pydantic.TypeAdapter(dict[str, Numbers])
 _LIST = pydantic.TypeAdapter(list[float], config=Table.model_config)
 
@@ -202,24 +206,13 @@ def expand(values: Range | list[float]) -> np.ndarray:
 OneOrMore = Annotated[Names, pydantic.BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
 
 
-class ReaderTable(Table):
-    """The options of `read_series` that say how a file is laid out."""
-
-    time: str | None = None
-    series: OneOrMore | None = None
-    select: OneOrMore | None = None
-    layout: str | None = None
-    names_from: str | None = None
-    values_from: str | None = None
-    sheet: str | None = None
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    thousands: str | None = None
-    header: Any = None
-    date_order: str | None = None
-    time_unit: str | None = None
-    na: OneOrMore | None = None
+# The options of `read_series` that say how a file is laid out. Its header is a number or false.
+_READER_FIELDS: dict[str, Any] = {
+    field.name: (OneOrMore | None if field.default == () else str | None, None)
+    for field in dataclasses.fields(ReadOptions)
+    if field.name not in ("species", "inputs", "weights")
+} | {"header": (Any, None)}
+ReaderTable: Any = pydantic.create_model("ReaderTable", __base__=Table, **_READER_FIELDS)
 
 
 def explain(error: pydantic.ValidationError) -> str:

@@ -32,7 +32,7 @@ _READER_KEYS = tuple(ReaderTable.model_fields)
 class Files:
     """The folder that a config's paths start from, and notes on how its files were read."""
 
-    base: Path | None = None
+    base: Path
     notes: list[str] = dataclasses.field(default_factory=list)
 
 
@@ -124,15 +124,13 @@ class InterpolatedTable(_FunctionTable, ReaderTable):
             files.notes.extend(f"{place}: {note}" for note in notes)
         return self.make(place, **arguments)
 
-    def _read(self, base: Path | None) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    def _read(self, base: Path) -> tuple[np.ndarray, np.ndarray, list[str]]:
         from lvjax.data.read import read_series
         from lvjax.data.series import Series
 
-        path = Path(os.path.expanduser(str(self.file)))
-        if base is None and not path.is_absolute():
-            raise InputError("This study needs the file's whole path.")
+        path = base / os.path.expanduser(str(self.file))
         columns = None if self.column is None else [self.column]
-        data = read_series((base or Path()) / path, species=columns, **self.given(*_READER_KEYS))
+        data = read_series(path, species=columns, **self.given(*_READER_KEYS))
         if not isinstance(data, Series):
             raise InputError(f"{self.file} holds {len(data)} series; choose one with select.")
         if len(data.species) > 1:
@@ -141,10 +139,9 @@ class InterpolatedTable(_FunctionTable, ReaderTable):
         times, values = data.ts[known], data.xs[known, 0]
         for time in times[1:][np.diff(times) == 0][:1]:
             raise InputError(f"{self.file} has two values at time {time:g}; keep one.")
-        notes = [
-            *data.notes,
-            *[f"Rows with no value are passed over: {sum(~known)}."] * any(~known),
-        ]
+        notes = list(data.notes)
+        if not known.all():
+            notes.append(f"Rows with no value are passed over: {sum(~known)}.")
         return times + (self.shift or 0), values, notes
 
 

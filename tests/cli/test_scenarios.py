@@ -26,7 +26,7 @@ times = [0, 1, 2]
 MEASURED = '{ kind = "interpolated", file = "rates.csv", column = "rate" }'
 
 
-def build(text, base=None):
+def build(text, base=Path()):
     study = parse_config(tomllib.loads(text))
     assert parse_config(study.model_dump(exclude_none=True)) == study
     return study.model.build(Files(base))

@@ -1,6 +1,9 @@
-"""The analyze study: equilibria, what can be proved, where starts end up, and the portrait."""
+"""The analyze study: equilibria, what can be proved, where starts end up, and the portrait.
 
-from collections.abc import Callable
+A periodically forced model has no equilibria, so its study is of the cycle from each start.
+"""
+
+import functools
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -10,23 +13,24 @@ from pydantic import Field
 import lvjax as lv
 from lvjax.cli import formulas
 from lvjax.cli.model_table import ModelTable
-from lvjax.cli.report import Report
+from lvjax.cli.report import Drawing, Report, attributes
 from lvjax.cli.schema import Constant, NumbersOrNamed, Study, Table
-from lvjax.cli.studies.forced import report_forced_cycles, show_state
+from lvjax.cli.studies.panels import one_panel
 from lvjax.cli.terminal import Progress
 from lvjax.cli.time_functions import Files
-from lvjax.deferred import pd
+from lvjax.deferred import pd, plt
 from lvjax.errors import InputError
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
+    from lvjax.analysis.cycles.cycle import Cycle
     from lvjax.analysis.equilibria.equilibrium import Equilibrium
     from lvjax.analysis.equilibria.find import Equilibria
     from lvjax.analysis.long_run.verdict import Fate
 
 MAX_STARTS = 100
+_MAX_CYCLE_FIGURES = 12
 
+_Starts = Annotated[list[NumbersOrNamed], Field(min_length=1, max_length=MAX_STARTS)]
 _Limits = Annotated[list[float], Field(min_length=2, max_length=2)]
 # The numbers of species whose figures use each option.
 _FIGURE_OPTIONS = {"xlim": (1, 2), "ylim": (2,), "log_plot": (2,), "lyapunov": (2,), "basins": (2,)}
@@ -35,9 +39,7 @@ _FIGURE_OPTIONS = {"xlim": (1, 2), "ylim": (2,), "log_plot": (2,), "lyapunov": (
 class AnalyzeTable(Table):
     """The starts to follow, and the options of the portrait."""
 
-    starts: Annotated[list[NumbersOrNamed], Field(min_length=1, max_length=MAX_STARTS)] | None = (
-        None
-    )
+    starts: _Starts | None = None
     t_end: Annotated[float, Field(gt=0)] | None = None
     period: Constant = None
     xlim: _Limits | None = None
@@ -76,12 +78,11 @@ class AnalyzeStudy(Study):
         for number, start in enumerate(starts):
             progress("Following starts", number, len(starts))
             fates.append(lv.fate(model, start, **table.given("t_end")))
-            sections.append(f"From ({show_state(start)}). {fates[-1]}")
+            sections.append(f"From ({_show_state(start)}). {fates[-1]}")
         return Report(
             summary="\n\n".join(sections),
             results={
-                "parameters": model.parameters,
-                "species": model.species,
+                **attributes(model, "parameters", "species"),
                 "equilibria": [_equilibrium_record(eq) for eq in points],
                 "complete": points.complete,
                 "note": points.note,
@@ -109,7 +110,31 @@ def _analyze_forced(
         )
     options = table.given("t_end") | {"period": formulas.constant(table.period, "analyze.period")}
     starts = _starts(model, table)
-    return report_forced_cycles(model, starts, options, table.log_plot, files.notes, progress)
+    cycles, sections = [], ["\n".join([str(model), *files.notes])]
+    for number, start in enumerate(starts):
+        progress("Following starts", number, len(starts))
+        cycles.append(lv.find_cycle(model, start, throw=False, **options))
+        sections.append(f"From ({_show_state(start)}). {cycles[-1]}")
+    found = {number: cycle for number, cycle in enumerate(cycles) if cycle.ok}
+    missed = len(cycles) - len(found)
+    return Report(
+        summary="\n\n".join(sections),
+        results={
+            **attributes(model, "parameters", "species"),
+            "cycles": list(map(_cycle_record, starts, cycles)),
+            "notes": files.notes,
+        },
+        tables={"cycles": functools.partial(_cycle_table, found)} if found else {},
+        figures={
+            f"cycle_{number}": functools.partial(_draw_cycle, cycle, table.log_plot)
+            for number, cycle in list(found.items())[:_MAX_CYCLE_FIGURES]
+        },
+        failure=f"No cycle was found from {missed} of {len(cycles)} starts." if missed else None,
+    )
+
+
+def _show_state(state: np.ndarray) -> str:
+    return ", ".join(f"{x:g}" for x in state[:8]) + ", ..." * (len(state) > 8)
 
 
 def _starts(model: "lv.Model", table: AnalyzeTable) -> np.ndarray:
@@ -145,53 +170,71 @@ def _check_figure_options(model: "lv.Model", table: AnalyzeTable, starts: np.nda
 
 def _figures(
     model: "lv.Model", table: AnalyzeTable, starts: np.ndarray, points: "Equilibria"
-) -> dict[str, Callable[["Figure"], object]]:
+) -> dict[str, Drawing]:
     from lvjax import plot
     from lvjax.plot.graphs import MAX_GRAPH_SPECIES
-
-    def flat(draw: Callable, **options: Any) -> Callable[["Figure"], object]:
-        return lambda figure: draw(model, ax=figure.subplots(), **options)
 
     count, limits = len(model.species), table.given("xlim", "ylim")
     moving = starts[starts.any(axis=1)] if starts.any() else None
     if count == 1:
-        return {"phase_line": flat(plot.phase_line, **limits)}
+        return {"phase_line": one_panel(plot.phase_line, model, **limits)}
     if count == 2:
         layers = {"log": table.log_plot, "lyapunov": table.lyapunov, "basins": table.basins}
         return {
-            "phase_plane": flat(plot.phase_plane, starts=moving, **limits, **layers),
-            "trace_determinant": flat(plot.trace_determinant),
+            "phase_plane": one_panel(plot.phase_plane, model, starts=moving, **limits, **layers),
+            "trace_determinant": one_panel(plot.trace_determinant, model),
         }
     figures = {}
     if count == 3:
-        figures["simplex"] = flat(plot.simplex, starts=moving)
+        figures["simplex"] = one_panel(plot.simplex, model, starts=moving)
         figures["phase_space"] = lambda figure: plot.phase_space(
             model, ax=figure.add_subplot(projection="3d"), starts=moving
         )
     if count > MAX_GRAPH_SPECIES:
-        figures["interactions"] = flat(plot.interactions)
+        figures["interactions"] = one_panel(plot.interactions, model)
     elif model.quadratic:
-        figures["interaction_graph"] = flat(plot.interaction_graph)
+        figures["interaction_graph"] = one_panel(plot.interaction_graph, model)
     elif interior := [eq.x for eq in points if len(eq.present) == count]:
-        figures["interaction_graph"] = flat(plot.interaction_graph, at=interior[0])
+        figures["interaction_graph"] = one_panel(plot.interaction_graph, model, at=interior[0])
     return figures
 
 
+def _draw_cycle(cycle: "Cycle", log: bool, figure: "plt.Figure") -> None:
+    from lvjax.integrate.status import Code, Status
+
+    ending: Any = Status(np.array(Code.OK)), np.array(cycle.period), np.array(0), cycle.species  # type: ignore[arg-type]
+    lap = lv.Solution(*(cycle.ts, cycle.xs, cycle.log_xs), *ending)  # type: ignore[arg-type]
+    lv.plot.trajectory(lap, log=log, ax=figure.subplots())
+
+
 def _equilibrium_record(eq: "Equilibrium") -> dict[str, Any]:
-    names = "x", "kind", "stability", "dimension", "invasion_rates"
-    eigenvalues = np.column_stack([eq.eigenvalues.real, eq.eigenvalues.imag])
-    return {name: getattr(eq, name) for name in names} | {"eigenvalues": eigenvalues}
+    record = attributes(eq, "x", "kind", "stability", "dimension", "invasion_rates")
+    return record | {"eigenvalues": np.column_stack([eq.eigenvalues.real, eq.eigenvalues.imag])}
 
 
 def _fate_record(start: np.ndarray, fate: "Fate") -> dict[str, Any]:
-    names = "kind", "sentence", "time", "survivors", "exponent", "exponent_stderr", "finite_time"
     return {
         "x0": start,
-        **{name: getattr(fate, name) for name in names},
+        **attributes(fate, "kind", "sentence", "time", "survivors"),
+        **attributes(fate, "exponent", "exponent_stderr", "finite_time"),
         "equilibrium": None if fate.equilibrium is None else fate.equilibrium.x,
         "period": None if fate.cycle is None else fate.cycle.period,
         "saddles": [eq.x for eq in fate.saddles],
     }
+
+
+def _cycle_record(start: np.ndarray, cycle: "Cycle") -> dict[str, Any]:
+    return {
+        "x0": start,
+        "x": cycle.xs[0],
+        "multipliers": np.column_stack([cycle.multipliers.real, cycle.multipliers.imag]),
+        **attributes(cycle, "status", "period", "least_period", "stability", "isolated"),
+        **attributes(cycle, "least", "mean", "greatest", "invasion_rates"),
+    }
+
+
+def _cycle_table(cycles: dict[int, "Cycle"]) -> "pd.DataFrame":
+    return pd.concat({number: c.to_pandas() for number, c in cycles.items()}, names=["start"])
 
 
 def _equilibrium_table(points: "Equilibria") -> "pd.DataFrame":

@@ -12,16 +12,15 @@ from pydantic import AfterValidator
 
 import lvjax as lv
 from lvjax.cli.model_table import ModelTable
-from lvjax.cli.report import Report
+from lvjax.cli.report import Drawing, Report, attributes
 from lvjax.cli.schema import Count, Study, Table
+from lvjax.cli.studies.panels import one_panel
 from lvjax.cli.terminal import Progress
 from lvjax.cli.time_functions import Files
-from lvjax.deferred import pd
+from lvjax.deferred import pd, plt
 from lvjax.errors import ComputationError, InputError
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
     from lvjax.bifurcation.follow import BifurcationCurve
     from lvjax.bifurcation.point import Point
     from lvjax.bifurcation.results import Branch, CycleBranch, Diagram
@@ -73,12 +72,12 @@ class BifurcateStudy(Study):
         diagram = lv.diagram(model, table.parameter, table.range, progress=progress, **options)
         curves, missed = _follow_all(diagram, table, progress)
 
-        tables: dict[str, Callable[[], pd.DataFrame]] = {
-            name: frame.copy for name, frame in diagram.tables().items()
-        }
-        figures = {"diagram": functools.partial(_draw_species, diagram, table)}
+        tables: dict[str, Callable] = {name: frame.copy for name, frame in diagram.tables().items()}
+        figures: dict[str, Drawing] = {"diagram": functools.partial(_draw_species, diagram, table)}
         if diagram.cycles:
-            figures["periods"] = functools.partial(_draw, diagram, table, period=True)
+            figures["periods"] = one_panel(
+                _plot, diagram, table.range, log=table.log_plot, period=True
+            )
         if curves:
             tables["curves"] = functools.partial(_curve_table, curves)
             figures["curves"] = functools.partial(_draw_curves, curves, table)
@@ -100,7 +99,7 @@ class BifurcateStudy(Study):
                 "species": diagram.species,
                 "parameter": diagram.parameter,
                 "range": diagram.span,
-                "points": [_point_record(point) for point in diagram.points],
+                "points": _point_records(diagram.points),
                 "branches": [_branch_record(branch) for branch in diagram.branches],
                 "cycles": [_branch_record(branch) for branch in diagram.cycles],
                 "curves": [_curve_record(curve) for curve in curves],
@@ -135,7 +134,8 @@ def _follow_all(
     """The curves through the folds and Hopf points, each once, and why any is missing."""
     curves: list[BifurcationCurve] = []
     missed: list[str] = []
-    if table.second_parameter is None:
+    parameter, span, options = table.second_parameter, table.second_range, table.given("max_stride")
+    if parameter is None:
         return curves, missed
     points = [point for point in diagram.points if point.kind in ("fold", "hopf")]
     for number, point in enumerate(points):
@@ -143,15 +143,7 @@ def _follow_all(
         if any(_lies_on(curve, point) for curve in curves):
             continue
         try:
-            curves.append(
-                lv.follow(
-                    point.model,
-                    point,
-                    table.second_parameter,
-                    table.second_range,
-                    **table.given("max_stride"),
-                )
-            )
+            curves.append(lv.follow(point.model, point, parameter, span, **options))
         except ComputationError as error:
             missed.append(f"The {point.kind} point at {point.value:.6g} was not followed: {error}")
     return curves, missed
@@ -171,9 +163,9 @@ def _lies_on(curve: "BifurcationCurve", point: "Point") -> bool:
     return bool((gaps <= 0.3 * shares * (1 - shares) * np.sqrt(squares) + 1e-7).any())
 
 
-def _point_record(point: "Point") -> dict[str, Any]:
+def _point_records(points: Sequence["Point"]) -> list[dict[str, Any]]:
     names = ("kind", "description", "params", "x", "frequency", "period", "lyapunov_coefficient")
-    return {name: getattr(point, name) for name in names}
+    return [attributes(point, *names) for point in points]
 
 
 def _branch_record(branch: "Branch | CycleBranch") -> dict[str, Any]:
@@ -184,7 +176,7 @@ def _branch_record(branch: "Branch | CycleBranch") -> dict[str, Any]:
         "to": branch.values[-1],
         "ends": branch.ends,
         "stability": sorted(set(branch.stability.tolist()) - {"neutral"}) or ["neutral"],
-        "points": [_point_record(point) for point in branch.points],
+        "points": _point_records(branch.points),
     }
 
 
@@ -196,7 +188,7 @@ def _curve_record(curve: "BifurcationCurve") -> dict[str, Any]:
         "from": curve.values[0],
         "to": curve.values[-1],
         "ends": curve.ends,
-        "points": [_point_record(point) for point in curve.points],
+        "points": _point_records(curve.points),
     }
 
 
@@ -209,16 +201,14 @@ def _is_wide(span: Sequence[float]) -> bool:
     return 0 < 100 * span[0] < span[1]
 
 
-def _draw(diagram: "Diagram", table: BifurcateTable, figure: "Figure", **options: Any) -> None:
-    options["ax"] = options.get("ax") or figure.subplots()
-    ax = lv.plot.diagram(
-        diagram, log=table.log_plot, log_parameter=_is_wide(table.range), **options
-    )
+def _plot(result: Any, span: Sequence[float], **options: Any) -> "plt.Axes":
+    ax = lv.plot.diagram(result, log_parameter=_is_wide(span), **options)
     # A positive parameter starts just above 0, which would lose that tick.
-    ax.set_xlim(*table.range)
+    ax.set_xlim(*span)
+    return ax
 
 
-def _draw_species(diagram: "Diagram", table: BifurcateTable, figure: "Figure") -> None:
+def _draw_species(diagram: "Diagram", table: BifurcateTable, figure: "plt.Figure") -> None:
     """A panel for each species. Only the first has a legend, unless another needs its own."""
     count = len(diagram.species)
     columns = 1 if count <= 3 else 2
@@ -227,7 +217,7 @@ def _draw_species(diagram: "Diagram", table: BifurcateTable, figure: "Figure") -
     explained: set[str] = set()
     for place, name in enumerate(diagram.species, start=1):
         ax = figure.add_subplot(rows, columns, place)
-        _draw(diagram, table, figure, species=name, ax=ax)
+        _plot(diagram, table.range, log=table.log_plot, species=name, ax=ax)
         if legend := ax.get_legend():
             if (labels := {text.get_text() for text in legend.get_texts()}) <= explained:
                 legend.remove()
@@ -236,13 +226,12 @@ def _draw_species(diagram: "Diagram", table: BifurcateTable, figure: "Figure") -
 
 
 def _draw_curves(
-    curves: Sequence["BifurcationCurve"], table: BifurcateTable, figure: "Figure"
+    curves: Sequence["BifurcationCurve"], table: BifurcateTable, figure: "plt.Figure"
 ) -> None:
     from lvjax.plot.style import add_caption
 
     log = _is_wide(table.second_range or (0, 0))
-    ax = lv.plot.diagram(curves, log=log, log_parameter=_is_wide(table.range), ax=figure.subplots())
-    ax.set_xlim(*table.range)
+    ax = _plot(curves, table.range, log=log, ax=figure.subplots())
     low, high = table.range
     beyond = [
         f"{point.kind} at {table.parameter} = {value:.4g}"

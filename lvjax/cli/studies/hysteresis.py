@@ -9,18 +9,16 @@ from pydantic import Field
 
 import lvjax as lv
 from lvjax.cli.model_table import ModelTable
-from lvjax.cli.report import Report
+from lvjax.cli.report import Report, attributes
 from lvjax.cli.run_options import RunTable
 from lvjax.cli.schema import Count, Study, Table
 from lvjax.cli.studies.simulate import check_size
 from lvjax.cli.terminal import Progress
 from lvjax.cli.time_functions import Files
-from lvjax.deferred import pd
+from lvjax.deferred import pd, plt
 from lvjax.errors import InputError
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
     from lvjax.bifurcation.early_warnings import EarlyWarnings
     from lvjax.bifurcation.hysteresis import Hysteresis, Leg
     from lvjax.bifurcation.results import Diagram
@@ -67,9 +65,9 @@ class HysteresisStudy(Study):
         sweep = lv.hysteresis(model, table.parameter, table.range, x0, progress=progress, **options)
         signals, missed = _early_warnings(sweep, table)
 
-        tables: dict[str, Callable[[], pd.DataFrame]] = {
+        tables: dict[str, Callable] = {
             "sweep": sweep.to_pandas,
-            "jumps": functools.partial(_jump_table, sweep),
+            "jumps": lambda: _jump_table(sweep),
         }
         figures = {"hysteresis": functools.partial(_draw_loops, sweep, diagram)}
         sections = ["\n".join([str(model), *files.notes]), str(sweep)]
@@ -81,8 +79,7 @@ class HysteresisStudy(Study):
         return Report(
             summary="\n\n".join(sections),
             results={
-                "parameters": model.parameters,
-                "species": model.species,
+                **attributes(model, "parameters", "species"),
                 "parameter": sweep.parameter,
                 "seed": options.get("key"),
                 **{leg.direction: _record(leg, signals.get(leg.direction)) for leg in sweep.legs},
@@ -126,7 +123,7 @@ def _record(leg: "Leg", found: "EarlyWarnings | None") -> dict[str, Any]:
     return {
         "jump": leg.jump,
         "jumps": [vars(jump) for jump in leg.jumps],
-        "early_warnings": found and {name: getattr(found, name) for name in (*names, "notes")},
+        "early_warnings": found and attributes(found, *names, "notes"),
     }
 
 
@@ -140,13 +137,13 @@ def _jump_table(sweep: "Hysteresis") -> "pd.DataFrame":
     return pd.DataFrame(rows, columns=["leg", "member", "time", sweep.parameter, *states])
 
 
-def _draw_loops(sweep: "Hysteresis", diagram: "Diagram | None", figure: "Figure") -> None:
+def _draw_loops(sweep: "Hysteresis", diagram: "Diagram | None", figure: "plt.Figure") -> None:
     shown = sweep.species[:_PANELS]
     figure.set_size_inches(7.5, 1.6 + 2.6 * len(shown))
     for ax, name in zip(figure.subplots(len(shown), squeeze=False)[:, 0], shown, strict=True):
         lv.plot.hysteresis(sweep, diagram=diagram, species=name, ax=ax)
 
 
-def _draw_warnings(found: "EarlyWarnings", figure: "Figure") -> None:
+def _draw_warnings(found: "EarlyWarnings", figure: "plt.Figure") -> None:
     figure.set_size_inches(7.5, 6)
     lv.plot.early_warnings(found, ax=figure.subplots(3, sharex=True))

@@ -1,16 +1,21 @@
-"""One figure of several species over time."""
+"""The panels of a saved figure."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from lvjax.cli.report import Drawing
+from lvjax.deferred import plt
+
+
+def one_panel(plot: Callable[..., Any], *args: Any, **options: Any) -> Drawing:
+    """The drawing in which one call of `plot` fills the figure."""
+    return lambda figure: plot(*args, ax=figure.subplots(), **options)
 
 
 def draw_over_time(
-    plot: Callable[..., Any], species: Sequence[str], xs: Any, log: bool, figure: "Figure"
+    plot: Callable[..., Any], species: Sequence[str], xs: Any, log: bool, figure: "plt.Figure"
 ) -> None:
     """`plot` in one panel, or in one for each species if the abundances `xs` differ widely."""
     from lvjax.plot.scales import flattened

@@ -3,27 +3,22 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
-from pydantic import Field
 
 import lvjax as lv
 from lvjax.cli.model_table import ModelTable
-from lvjax.cli.report import Report
+from lvjax.cli.report import Drawing, Report, attributes
 from lvjax.cli.run_options import RunTable
-from lvjax.cli.schema import Count, Study, Values, expand
-from lvjax.cli.studies.panels import draw_over_time
+from lvjax.cli.schema import Count, Grid, Study, Values, expand
+from lvjax.cli.studies.panels import draw_over_time, one_panel
 from lvjax.cli.terminal import Progress
 from lvjax.cli.time_functions import Files
 from lvjax.deferred import pd
 from lvjax.display import format_table
 from lvjax.errors import InputError
-
-if TYPE_CHECKING:
-    from lvjax.integrate.solution import Solution
 
 MAX_VALUES = 5_000_000
 """Members x times x species. Past this, text files are the wrong form for a result."""
@@ -36,7 +31,7 @@ class SimulateTable(RunTable):
     """The arguments of `simulate` and `ensemble`."""
 
     times: Values
-    grid: Annotated[dict[str, Values], Field(min_length=1, max_length=20)] | None = None
+    grid: Grid | None = None
     t0: float | None = None
     history_steps: Count | None = None
     max_dt: float | None = None
@@ -50,7 +45,7 @@ class SimulateStudy(Study):
     simulate: SimulateTable
 
     def run(self, base: Path, progress: Progress) -> Report:
-        from lvjax.models import member_counts
+        from lvjax.models import member_counts, structure_of
 
         files = Files(base)
         table, model = self.simulate, self.model.build(files)
@@ -82,26 +77,18 @@ class SimulateStudy(Study):
         band = 0.9 if not grid and (table.members or 0) >= _PATHS_FOR_A_BAND else None
         plot = functools.partial(lv.plot.trajectory, sol, band=band)
         sizes = np.asarray(sol.xs)[np.asarray(sol.ok)] if np.any(sol.ok) else np.zeros(1)
-        figures: dict[str, Callable] = {
-            "trajectory": functools.partial(
-                draw_over_time, plot, sol.species, sizes, table.log_plot
-            )
-        }
-        if (
-            isinstance(model, lv.Scenario)
-            and model.coefficients
-            and not drawn
-            and span[0] < span[1]
-        ):
-            figures["coefficients"] = lambda figure: lv.plot.coefficients(
-                model, span, ax=figure.subplots()
-            )
+        draw = functools.partial(draw_over_time, plot, sol.species, sizes, table.log_plot)
+        figures: dict[str, Drawing] = {"trajectory": draw}
+        if structure_of(model).coefficients and not drawn and span[0] < span[1]:
+            figures["coefficients"] = one_panel(lv.plot.coefficients, model, span)
         return Report(
             summary="\n".join(summary),
             results={
                 "parameters": model.parameters,
                 "grid": grid,
-                **_results(sol),
+                "species": sol.species,
+                "status": sol.status.name,
+                **attributes(sol, "t_stop", "steps", "ts", "xs", "log_xs", "extinction_times"),
                 "seed": options.get("key"),
                 "notes": files.notes,
             },
@@ -127,14 +114,10 @@ def check_functions(model: "lv.Model", start: float, end: float) -> list[str]:
     from lvjax.models import structure_of
     from lvjax.models.parameters import check_values
 
-    if not isinstance(model, lv.Scenario):
-        return []
-    cautions = []
-    for address, function in model.coefficients.items():
+    structure, cautions = structure_of(model), []
+    for address, function in structure.coefficients.items():
         if isinstance(function, lv.TimeFunction):
-            constraint = (
-                structure_of(model).base.parameter_specs[address.partition("[")[0]].constraint
-            )
+            constraint = structure.base.parameter_specs[address.partition("[")[0]].constraint
             values = np.asarray(function(np.linspace(start, end, 1025)))
             for extreme in values.min(), values.max():
                 check_values(f"From t = {start:g} to {end:g}, {address}", extreme, constraint)
@@ -148,22 +131,15 @@ def check_functions(model: "lv.Model", start: float, end: float) -> list[str]:
     return cautions
 
 
-def _results(sol: "Solution") -> dict[str, Any]:
-    names = "t_stop", "steps", "ts", "xs", "log_xs", "extinction_times"
-    arrays = {name: getattr(sol, name) for name in names}
-    return {"species": sol.species, "status": sol.status.name, **arrays}
-
-
 def _member_table(
-    sol: "Solution", grid: Mapping[str, np.ndarray], extinctions: bool = False
+    sol: "lv.Solution", grid: Mapping[str, np.ndarray], extinctions: bool = False
 ) -> "pd.DataFrame":
     """For each member: its point of the grid, how it ended, and its last abundances."""
     by_species = {"last": np.asarray(sol.xs)[..., -1, :]}
     if extinctions:
         by_species["extinction time"] = np.asarray(sol.extinction_times)
-    points = [
-        p.repeat(sol.t_stop.size // p.size) for p in np.meshgrid(*grid.values(), indexing="ij")
-    ]
+    mesh = np.meshgrid(*grid.values(), indexing="ij")
+    points = [p.repeat(sol.t_stop.size // p.size) for p in mesh]
     columns = [*points, sol.status.name, sol.t_stop]
     for values in by_species.values():
         columns += list(values.reshape(-1, len(sol.species)).T)
@@ -173,7 +149,7 @@ def _member_table(
     return table
 
 
-def _member_summary(sol: "Solution", grid: Mapping[str, np.ndarray]) -> str:
+def _member_summary(sol: "lv.Solution", grid: Mapping[str, np.ndarray]) -> str:
     table = _member_table(sol, grid)
     shown = table.iloc[:_MEMBERS_SHOWN, : len(grid) + 2 + _SPECIES_SHOWN]
     text = format_table(["member", *shown.columns], shown.itertuples())
@@ -182,7 +158,7 @@ def _member_summary(sol: "Solution", grid: Mapping[str, np.ndarray]) -> str:
     return text
 
 
-def _extinction_summary(sol: "Solution") -> str:
+def _extinction_summary(sol: "lv.Solution") -> str:
     rows = []
     times = np.asarray(sol.extinction_times).reshape(-1, len(sol.species))
     for name, own in zip(sol.species, times.T, strict=True):
@@ -196,7 +172,7 @@ def _extinction_summary(sol: "Solution") -> str:
     return format_table(header, rows[:_MEMBERS_SHOWN]) + more
 
 
-def _warnings(sol: "Solution") -> list[str]:
+def _warnings(sol: "lv.Solution") -> list[str]:
     if ((np.asarray(sol.xs) == 0) & np.isfinite(sol.log_xs)).any():
         return [
             "Some abundances are too small for floating point and read 0, though the species is "
@@ -205,14 +181,13 @@ def _warnings(sol: "Solution") -> list[str]:
     return []
 
 
-def _failure(sol: "Solution") -> str | None:
+def _failure(sol: "lv.Solution") -> str | None:
     failed = np.flatnonzero(~np.asarray(sol.ok))
     if not failed.size:
         return None
-    single = sol.t_stop.ndim == 0
-    first = sol if single else sol[np.unravel_index(failed[0], sol.t_stop.shape)]
-    who = "The simulation"
-    if not single:
+    first, who = sol, "The simulation"
+    if sol.t_stop.ndim:
+        first = sol[np.unravel_index(failed[0], sol.t_stop.shape)]
         who = f"{failed.size} of {sol.t_stop.size} members failed. The first, member {failed[0]},"
     remedy = first.status.message.replace("diffrax.Kvaerno5()", '"kvaerno5"')
     return f"{who} ended in {first.status} at t = {first.t_stop:.10g}. {remedy}"

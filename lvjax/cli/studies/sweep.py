@@ -1,7 +1,7 @@
 """The sweep study: a grid or a sample of members, each reduced to a few numbers."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
@@ -11,25 +11,16 @@ from pydantic import Field
 
 import lvjax as lv
 from lvjax.cli.model_table import ModelTable
-from lvjax.cli.report import Report
+from lvjax.cli.report import Drawing, Report, attributes
 from lvjax.cli.run_options import RunTable
-from lvjax.cli.schema import (
-    Count,
-    OneOrMore,
-    Study,
-    Table,
-    Values,
-    expand,
-    one_of,
-)
+from lvjax.cli.schema import Count, Grid, OneOrMore, Study, Table, Values, expand, one_of
+from lvjax.cli.studies.panels import one_panel
 from lvjax.cli.studies.simulate import check_functions
 from lvjax.cli.terminal import Progress
 from lvjax.cli.time_functions import Files
 from lvjax.errors import InputError
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
     from lvjax.sweeps.result import Sweep
     from lvjax.sweeps.sobol import SobolIndices
 
@@ -50,7 +41,7 @@ class SweepTable(RunTable):
     """The arguments of `sweep` and `sobol_indices`. Reductions are only named, never code."""
 
     times: Values
-    grid: Annotated[dict[str, Values], Field(min_length=1, max_length=20)] | None = None
+    grid: Grid | None = None
     ranges: Annotated[dict[str, IntervalTable], Field(min_length=1)] | None = None
     samples: Count | None = None
     sampling: Annotated[str, one_of("sampling", ("sobol", "random"))] | None = None
@@ -88,9 +79,8 @@ class SweepTable(RunTable):
 
         drawn = self.ranges is not None
         unseeded = drawn and not structure_of(model).noisy
-        keywords = RunTable.arguments(
-            self.model_copy(update={"seed": None}) if unseeded else self, model, place
-        )
+        table = self.model_copy(update={"seed": None}) if unseeded else self
+        keywords = RunTable.arguments(table, model, place)
         keywords |= self.given("samples", "sampling", "reduce", "threshold", "transient")
         keywords |= self.given("level", "fill", "chunk_size", "t0", "history_steps", "max_dt")
         keywords |= self.given("seed") if drawn else {}
@@ -121,33 +111,33 @@ class SweepStudy(Study):
         cautions = check_functions(model, t0, times.max())
         if table.sobol_indices:
             indices = lv.sobol_indices(model, x0, times, throw=False, **keywords)
-            result, parts = indices.sweep, _sobol_parts(indices)
+            result, report = indices.sweep, _sobol_report(indices)
         else:
             result = lv.sweep(model, x0, times, **keywords)
-            parts = _sweep_parts(result, table.log_plot)
+            report = _sweep_report(result, table.log_plot)
 
         results = {
-            "parameters": model.parameters,
-            "species": model.species,
-            "varied": result.varied,
-            "shape": result.shape,
-            "counts": result.counts,
+            **attributes(model, "parameters", "species"),
+            **attributes(result, "varied", "shape", "counts"),
             "outputs": result.summary,
             "folder": result.folder and str(result.folder),
             "notes": files.notes,
+            **report.results,
         }
-        tables = parts.pop("tables", {})
+        tables = dict(report.tables)
         width = len(result.varied) + len(result.outputs) + 3
         if sum(result.counts.values()) * width <= MAX_CSV_VALUES:
             tables["members"] = result.to_pandas
-        parts["warnings"] = [*cautions, *parts["warnings"]]
-        summary = "\n".join([str(model), *files.notes, parts.pop("summary")])
+        summary = "\n".join([str(model), *files.notes, report.summary])
         if result.folder is not None:
             summary += f"\nEvery member is in {result.folder}, as Parquet."
-        return Report(summary, results | parts.pop("results", {}), tables, **parts)
+        warnings = [*cautions, *report.warnings]
+        return Report(
+            summary, results, tables, report.figures, warnings=warnings, failure=report.failure
+        )
 
 
-def _sweep_parts(result: "Sweep", log: bool) -> dict[str, Any]:
+def _sweep_report(result: "Sweep", log: bool) -> Report:
     from lvjax.plot.heatmaps import heatmap, plane_of
 
     warnings, drawn = [], result.outputs
@@ -155,37 +145,27 @@ def _sweep_parts(result: "Sweep", log: bool) -> dict[str, Any]:
         plane_of(result)
     except InputError as error:
         warnings, drawn = [str(error)] * (log or len(result.varied) == 2), ()
-    return {
-        "summary": str(result),
-        "figures": _figures("heatmap", functools.partial(heatmap, result, log=log), drawn),
-        "warnings": warnings,
-        "failure": _failure(result),
-    }
+    figures = _figures("heatmap", functools.partial(heatmap, result, log=log), drawn)
+    return Report(str(result), {}, {}, figures, warnings=warnings, failure=_failure(result))
 
 
-def _sobol_parts(indices: "SobolIndices") -> dict[str, Any]:
-    from lvjax.plot.sobol_bars import sobol_indices
-
+def _sobol_report(indices: "SobolIndices") -> Report:
     keys = "outputs", "parameters", "first", "total", "first_interval", "total_interval", "level"
     drawn = tuple(np.array(indices.outputs, object)[~np.isnan(indices.total).any(axis=1)])
-    return {
-        "summary": str(indices),
-        "results": {"sobol_indices": {key: getattr(indices, key) for key in keys}},
-        "tables": {"sobol_indices": indices.to_pandas},
-        "figures": _figures("sobol_indices", functools.partial(sobol_indices, indices), drawn),
-        "warnings": indices.notes[not indices.ok :],
-        "failure": None if indices.ok else indices.notes[0],
-    }
+    return Report(
+        summary=str(indices),
+        results={"sobol_indices": attributes(indices, *keys)},
+        tables={"sobol_indices": indices.to_pandas},
+        figures=_figures("sobol_indices", functools.partial(lv.plot.sobol_indices, indices), drawn),
+        warnings=indices.notes[not indices.ok :],
+        failure=None if indices.ok else indices.notes[0],
+    )
 
 
-def _figures(stem: str, plot: Callable, outputs: tuple[str, ...]) -> dict[str, Callable]:
+def _figures(stem: str, plot: Callable, outputs: Sequence[str]) -> dict[str, Drawing]:
     """Numbered, because a species' name need not be fit for a file."""
-
-    def draw(output: str, figure: "Figure") -> None:
-        plot(output, ax=figure.subplots())
-
     return {
-        stem if number == 1 else f"{stem}_{number}": functools.partial(draw, output)
+        stem if number == 1 else f"{stem}_{number}": one_panel(plot, output)
         for number, output in enumerate(outputs[:MAX_FIGURES], start=1)
     }
 
