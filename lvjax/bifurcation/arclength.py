@@ -39,6 +39,7 @@ class Curve(Protocol):
 
     def restraint(self, z: Vector, tangent: Vector) -> tuple[Float[Array, ""], Bool[Array, ""]]:
         """The longest sensible step from here, and whether the curve has come to its own end."""
+        return jnp.array(jnp.inf), jnp.array(False)
 
 
 class Stop(enum.IntEnum):
@@ -154,16 +155,12 @@ def advance(
 
         longest, finished = curve.restraint(new.z, new.tangent)
         growth = jnp.clip(_USUAL_TURN / turn, 0.6, jnp.where(root.iterations > 5, 0.8, 2))
-        step = jnp.minimum(
-            arc.step * jnp.where(first, 1, growth), jnp.minimum(longest, limits.longest)
-        )
+        longest = jnp.minimum(longest, limits.longest)
+        step = jnp.minimum(arc.step * jnp.where(first, 1, growth), longest)
         step = jnp.where(keep, step, arc.step * jnp.where(overshot, 0.999, 0.4))
         along = (origin - last.z) @ chord / length**2
-        closed = (
-            (along > 1e-3)
-            & (along <= 1)
-            & (jnp.linalg.norm(last.z + along * chord - origin) < 0.05 * length)
-        )
+        gap = jnp.linalg.norm(last.z + along * chord - origin)
+        closed = (along > 1e-3) & (along <= 1) & (gap < 0.05 * length)
         stop = jnp.select(
             [
                 keep & at_bound,
@@ -176,17 +173,15 @@ def advance(
         )
         samples = jax.tree.map(lambda all, one: all.at[arc.count].set(one), arc.samples, new)
         # After an overshoot the chord is the better aim: along it, the side is sure to be met.
-        aim = jnp.where(
-            keep, new.tangent, jnp.where(overshot, 1.01 * chord / arc.step, last.tangent)
-        )
+        retry = jnp.where(overshot, 1.01 * chord / arc.step, last.tangent)
+        aim = jnp.where(keep, new.tangent, retry)
         bend = jnp.where(keep & ~first & (length > 1e-6), (new.tangent - last.tangent) / length, 0)
         last = jax.tree.map(lambda new, old: jnp.where(keep, new, old), new, last)
         arc = Arc(samples, arc.count + keep, stop.astype(jnp.int32), step)
         return _Continuation(arc, last, aim, bend)
 
-    blank = jax.tree.map(
-        jnp.zeros_like, jax.eval_shape(lambda: correct(z, direction, direction)[0])
-    )
+    shapes = jax.eval_shape(lambda: correct(z, direction, direction)[0])
+    blank = jax.tree.map(jnp.zeros_like, shapes)
     samples = jax.tree.map(lambda leaf: jnp.zeros((CAPACITY, *leaf.shape), leaf.dtype), blank)
     empty = Arc(samples, jnp.int32(0), jnp.int32(0), step)
     return lax.while_loop(

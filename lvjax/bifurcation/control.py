@@ -58,14 +58,15 @@ def same_values(model: Model, other: Model) -> bool:
 def with_value(model: Model, address: Address, value: Any) -> Model:
     """An unchecked copy with one number changed."""
     name, entry = address
-    if entry and isinstance(value, jax.Array):
-        value = jnp.asarray(model.parameters[name]).at[entry].set(value)
-    elif entry:
-        value, number = np.array(model.parameters[name]), value
-        value[entry] = number
-    return with_parameters(
-        model, {name: value if isinstance(value, jax.Array) else np.asarray(value)}
-    )
+    traceable = isinstance(value, jax.Array)
+    if not entry:
+        whole = value if traceable else np.asarray(value)
+    elif traceable:
+        whole = jnp.asarray(model.parameters[name]).at[entry].set(value)
+    else:
+        whole = np.array(model.parameters[name])
+        whole[entry] = value
+    return with_parameters(model, {name: whole})
 
 
 @jax.tree_util.register_dataclass
@@ -98,9 +99,8 @@ class Control:
         check_values(f"The range of {parameter}", np.array([low, high]), constraint)
         if not high - low > 1e-10 * abs(high):
             raise InputError(f"The range of {parameter} is empty: {span!r}.")
-        return cls(
-            np.array(low), np.array(0.0 if growth else high - low), np.array(growth), address
-        )
+        width = 0.0 if growth else high - low
+        return cls(np.array(low), np.array(width), np.array(growth), address)
 
     def value(self, u: Any) -> Any:
         xp: Any = jnp if isinstance(u, jax.Array) else np
@@ -136,9 +136,8 @@ class Drift:
         """The parameter, scaled by the model's own value, and the coordinate of that value."""
         value = jax.lax.stop_gradient(value_of(model, address))
         constraint = model.parameter_specs[address.name].constraint
-        logarithmic = (value > 0) & (
-            constraint == "positive" or (constraint != "real" and not to_zero)
-        )
+        stays_positive = constraint == "positive" or (constraint != "real" and not to_zero)
+        logarithmic = (value > 0) & stays_positive
         scale = jnp.where(logarithmic, value, jnp.where(value == 0, 0.1, 0.1 * jnp.abs(value)))
         u = jnp.where(logarithmic, 0, jnp.arcsinh(value / scale) / _E_FOLDS)
         return cls(scale, logarithmic, address), u

@@ -69,9 +69,8 @@ class Defining:
             nearest = vectors[:, jnp.argmin(jnp.abs(values))]
             vector = (nearest / nearest[jnp.argmax(jnp.abs(nearest))]).real
         system = cls(face, block, jnp.where(rate > 0, rate, 1), kind == "hopf")
-        return system, jnp.concatenate(
-            [z, _VECTOR_WEIGHT * vector / jnp.linalg.norm(vector), *extra]
-        )
+        v = _VECTOR_WEIGHT * vector / jnp.linalg.norm(vector)
+        return system, jnp.concatenate([z, v, *extra])
 
     def split(self, unknowns: Any) -> tuple[Any, Any, Any]:
         """The face's coordinates, v, and kappa in units of `rate` squared."""

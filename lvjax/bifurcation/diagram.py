@@ -1,6 +1,5 @@
 """A whole bifurcation diagram from one call."""
 
-import itertools
 from collections import deque
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -16,7 +15,7 @@ from lvjax.bifurcation.cycle_branch import trace_cycles
 from lvjax.bifurcation.equilibrium_branch import TracedBranch, seed_at, trace_branch
 from lvjax.bifurcation.equilibrium_curve import Face
 from lvjax.bifurcation.point import Point
-from lvjax.bifurcation.results import CycleBranch, Diagram
+from lvjax.bifurcation.results import Branch, CycleBranch, Diagram
 from lvjax.errors import InputError, whole_number
 from lvjax.models import Model
 from lvjax.progress import Progress, reporting
@@ -54,20 +53,11 @@ def diagram(
         )
     samples = whole_number(samples, "samples", 2, 10_000)
     with reporting(progress) as report:
-        return _diagram(model, control, samples, step, cycles, report)
-
-
-def _diagram(
-    model: Model, control: Control, samples: int, step: float, cycles: bool, report: Progress
-) -> Diagram:
-    roots = list(_sampled_equilibria(model, control, samples, report))
-    traced, notes = _equilibrium_branches(model, control, roots, step, report)
-    branches = sorted(
-        (t.branch for t in traced), key=lambda b: (len(b.present), b.present, b.values.min())
-    )
-    points = _distinct_points([point for branch in branches for point in branch.points], control)
-    hopfs = [point for point in points if point.kind == "hopf" and cycles]
-    orbits = _cycle_branches(hopfs, control, step, notes, report)
+        roots = list(_sampled_equilibria(model, control, samples, report))
+        branches, notes = _equilibrium_branches(model, control, roots, step, report)
+        points = _distinct_points([p for branch in branches for p in branch.points], control)
+        hopfs = [point for point in points if point.kind == "hopf" and cycles]
+        orbits = _cycle_branches(hopfs, control, step, notes, report)
     points += [point for branch in orbits for point in branch.points]
 
     name = str(control.address)
@@ -108,7 +98,7 @@ def _sampled_equilibria(
             found = list(linear_faces.on_every_face(*glv_coefficients(here)))
         else:
             found = search_every_face(here, 48, number)
-        yield from zip(itertools.repeat(float(places[number])), found)
+        yield from ((float(places[number]), root) for root in found)
 
 
 def _equilibrium_branches(
@@ -117,7 +107,7 @@ def _equilibrium_branches(
     roots: Sequence[tuple[float, SteadyState]],
     step: float,
     report: Progress,
-) -> tuple[list[TracedBranch], list[str]]:
+) -> tuple[list[Branch], list[str]]:
     """The branches through `roots` and all that branch off them, with notes on any left out."""
     usual = natural_units(control.apply(model, 0.5)).abundance.copy()
     for species, column in enumerate(np.array([root.x for _, root in roots]).T):
@@ -156,7 +146,8 @@ def _equilibrium_branches(
         for seed in missed[:3]
         if not any(t.path.passes_through(seed.z) for t in by_face[seed.present.tobytes()])
     ]
-    return [traced for known in by_face.values() for traced in known], notes
+    branches = [traced.branch for known in by_face.values() for traced in known]
+    return sorted(branches, key=lambda b: (len(b.present), b.present, b.values.min())), notes
 
 
 def _cycle_branches(

@@ -13,7 +13,7 @@ from scipy import signal, stats
 from lvjax.bifurcation.hysteresis import Leg
 from lvjax.deferred import pd
 from lvjax.display import format_table
-from lvjax.errors import InputError, unknown_name, whole_number
+from lvjax.errors import InputError, check_seed, unknown_name, whole_number
 from lvjax.integrate.solution import Solution
 
 Detrending = Literal["gaussian", "linear", "none"]
@@ -115,9 +115,8 @@ def early_warnings(
         raise unknown_name("species", name, series.species)
     xs = series.xs[:, [series.species.index(name) for name in names]]
     _check_sampling(series.ts, xs, names)
-    size = round(
-        _in_samples(window, "window", len(xs), _LEAST_WINDOW, len(xs) - _LEAST_WINDOWS + 1)
-    )
+    longest = len(xs) - _LEAST_WINDOWS + 1
+    size = round(_in_samples(window, "window", len(xs), _LEAST_WINDOW, longest))
     width = max(0.05 * len(xs), 2)
     if bandwidth is not None:
         width = _in_samples(bandwidth, "bandwidth", len(xs), 1, len(xs))
@@ -130,7 +129,7 @@ def early_warnings(
     chances: Any = (None, None)
     if surrogates is not None:
         count = whole_number(surrogates, "surrogates", 19, max(MAX_SURROGATE_VALUES // xs.size, 19))
-        rng = np.random.default_rng(whole_number(0 if seed is None else seed, "seed", 0, 2**63))
+        rng = np.random.default_rng(check_seed(0 if seed is None else seed))
         memory, matched = np.nan_to_num(_indicators(residuals, len(xs))[1, -1]), np.ones((2, 1))
         for _ in range(count):
             fake = _autoregressions(memory, len(xs), rng)

@@ -19,7 +19,7 @@ from lvjax.analysis.jacobian import field
 from lvjax.analysis.linalg import epsilon
 from lvjax.analysis.newton import by_autodiff
 from lvjax.analysis.units import natural_units
-from lvjax.bifurcation.arclength import Limits, Vector
+from lvjax.bifurcation.arclength import Curve, Limits, Vector
 from lvjax.bifurcation.control import Control, Ray
 from lvjax.models import Model, State
 from lvjax.models.arrays import AnyArray
@@ -64,9 +64,8 @@ class Face:
     def logarithmic(cls, x: State, present: Any) -> tuple["Face", State]:
         """A face on which no species comes near zero, and the coordinates of `x` on it."""
         unit = _FAINT * jnp.where(present, x, jnp.max(x))
-        return cls(unit, present, jnp.ones(len(x), bool)), jnp.where(
-            present, jnp.arcsinh(1 / _FAINT) / E_FOLDS, 0
-        )
+        z = jnp.where(present, jnp.arcsinh(1 / _FAINT) / E_FOLDS, 0)
+        return cls(unit, present, jnp.ones(len(x), bool)), z
 
     def abundance(self, z: Any) -> Any:
         xp: Any = jnp if isinstance(z, jax.Array) else np
@@ -108,7 +107,7 @@ class EquilibriumInfo(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class EquilibriumCurve:
+class EquilibriumCurve(Curve):
     """A `Curve` in the species' coordinates and then that of a `Control` or a `Ray`."""
 
     model: Model
@@ -124,9 +123,6 @@ class EquilibriumCurve:
     def describe(self, z: Vector, extras: Array) -> EquilibriumInfo:
         model = self.control.apply(self.model, z[-1])
         return EquilibriumInfo(self.face.linearisation(model, z[:-1]), extras)
-
-    def restraint(self, z: Vector, tangent: Vector) -> tuple[Array, Array]:
-        return jnp.array(jnp.inf), jnp.array(False)
 
 
 def is_invariant(

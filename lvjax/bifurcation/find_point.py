@@ -1,6 +1,7 @@
 """Hopf points and folds from a rough guess: gradient descent along the branch, then Newton."""
 
 import enum
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -120,13 +121,13 @@ class _Iterate(NamedTuple):
 def _search(model: Model, x0: State, address: Address, kind: str) -> SoughtPoint:
     frozen, x0 = lax.stop_gradient((model, x0))
     fed = inflow_to_absent(frozen, x0) > 0
-    face, z = Face.logarithmic(
-        jnp.where(fed, 0.1 * jnp.where(x0.any(), x0.max(), 1), x0), (x0 > 0) | fed
-    )
+    guess = jnp.where(fed, 0.1 * jnp.where(x0.any(), x0.max(), 1), x0)
+    face, z = Face.logarithmic(guess, (x0 > 0) | fed)
     drift, u = Drift.around(frozen, address)
+    family = functools.partial(drift.apply, frozen)
 
     def residual(y: Vector) -> Vector:
-        return face.residual(drift.apply(frozen, y[-1]), y[:-1])
+        return face.residual(family(y[-1]), y[:-1])
 
     def test(y: Vector, heading: Vector) -> tuple[Array, Vector]:
         rows = _row_scaled(jax.jacfwd(residual)(y))
@@ -134,7 +135,7 @@ def _search(model: Model, x0: State, address: Address, kind: str) -> SoughtPoint
         tangent /= jnp.linalg.norm(tangent)
         if kind == "fold":
             return tangent[-1], tangent
-        linear = face.linearisation(drift.apply(frozen, y[-1]), y[:-1])
+        linear = face.linearisation(family(y[-1]), y[:-1])
         return least_damped_pair(linear.traced_roots(face.present))[0], tangent
 
     @jax.jit
@@ -144,18 +145,15 @@ def _search(model: Model, x0: State, address: Address, kind: str) -> SoughtPoint
 
     @jax.jit
     def refine(iterate: _Iterate) -> tuple[Defining, Vector, Array]:
-        system, unknowns = Defining.near(
-            kind, drift.apply(frozen, iterate.y[-1]), face, iterate.y[:-1]
-        )
-        root, converged = system.solve(lambda u: drift.apply(frozen, u), unknowns, iterate.y[-1])
+        system, unknowns = Defining.near(kind, family(iterate.y[-1]), face, iterate.y[:-1])
+        root, converged = system.solve(family, unknowns, iterate.y[-1])
         y = jnp.append(root[: len(z)], root[-1])
         least = linalg.svd(_row_scaled(jax.jacfwd(residual)(y)))[1][-1]
         small = jnp.finfo(y.dtype).eps ** 0.4
         positive = model.parameter_specs[address.name].constraint != "real"
+        flat = (jnp.abs(iterate.test) < small) & (jnp.abs(iterate.slope) < small)
         checks = {
-            _SearchStatus.DEGENERATE: (jnp.abs(iterate.test) < small)
-            & (jnp.abs(iterate.slope) < small)
-            & (kind == "hopf"),
+            _SearchStatus.DEGENERATE: flat & (kind == "hopf"),
             _SearchStatus.NOT_FOUND: ~converged | (face.present & (y[:-1] < 0.3)).any(),
             _SearchStatus.OUT_OF_RANGE: positive & (drift.value(y[-1]) < 0),
             _SearchStatus.BRANCH_POINT: (least < small) & (kind == "fold"),
@@ -182,14 +180,12 @@ def _search(model: Model, x0: State, address: Address, kind: str) -> SoughtPoint
         found = refine(iterate)
         return number + 1, iterate, _where(found[2] > best[2], found, best)
 
+    def undecided(state: tuple) -> Array:
+        number, _, (_, _, outcome) = state
+        return on_branch & (number < len(_DIRECTIONS)) & (outcome < _SearchStatus.DEGENERATE)
+
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(refine, origin))
-    _, _, (system, root, outcome) = lax.while_loop(
-        lambda state: (
-            on_branch & (state[0] < len(_DIRECTIONS)) & (state[2][2] < _SearchStatus.DEGENERATE)
-        ),
-        attempt,
-        (0, origin, blank),
-    )
+    _, _, (system, root, outcome) = lax.while_loop(undecided, attempt, (0, origin, blank))
     return _result(model, drift, system, root, outcome, kind)
 
 
@@ -198,9 +194,8 @@ def _walk(start: _Iterate, way: Array, residual: Callable, evaluate: Callable) -
 
     def step(state: tuple) -> tuple:
         iterate, memory, count, _ = state
-        update, memory = _OPTIMIZER.update(
-            jnp.where(way == 0, iterate.test * iterate.slope, -way), memory
-        )
+        gradient = jnp.where(way == 0, iterate.test * iterate.slope, -way)
+        update, memory = _OPTIMIZER.update(gradient, memory)
         y = iterate.y + update * iterate.tangent
         y = newton(by_autodiff(residual), y, iterations=2, longest=jnp.inf, singular=True).z
         new = evaluate(y, iterate.tangent)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from lvjax.analysis.equilibria.normal_form import multilinear
 from lvjax.analysis.jacobian import field
 from lvjax.analysis.newton import by_autodiff
-from lvjax.bifurcation.arclength import Sample, Stop, Vector
+from lvjax.bifurcation.arclength import Curve, Sample, Stop, Vector
 from lvjax.bifurcation.control import (
     MAX_STRIDE,
     Control,
@@ -61,12 +61,9 @@ class BifurcationCurve:
 
     def to_pandas(self) -> "pd.DataFrame":
         """One row a sample."""
-        numbers = np.column_stack(
-            [self.values, self.xs, self.frequencies, self.lyapunov_coefficients]
-        )
-        return pd.DataFrame(
-            numbers, columns=[*self.parameters, *self.species, "frequency", "lyapunov_coefficient"]
-        )
+        numbers = [self.values, self.xs, self.frequencies, self.lyapunov_coefficients]
+        columns = [*self.parameters, *self.species, "frequency", "lyapunov_coefficient"]
+        return pd.DataFrame(np.column_stack(numbers), columns=columns)
 
     def __repr__(self) -> str:
         first, last = (
@@ -86,7 +83,7 @@ class _FoldInfo(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class _TwoParameterCurve:
+class _TwoParameterCurve(Curve):
     """A `Curve` in the defining system's unknowns, then the free parameter, then the control."""
 
     model: Model
@@ -109,12 +106,8 @@ class _TwoParameterCurve:
         x = face.abundance(coordinates)
         sizes = jnp.abs(x) + face.unit
         curvature = multilinear(lambda x: field(model, 0.0, x), x, v * sizes, v * sizes).real
-        return _FoldInfo(
-            self.system.matrix(model, coordinates), curvature / (sizes * self.system.rate)
-        )
-
-    def restraint(self, z: Vector, tangent: Vector) -> tuple[Array, Array]:
-        return jnp.array(jnp.inf), jnp.array(False)
+        matrix = self.system.matrix(model, coordinates)
+        return _FoldInfo(matrix, curvature / (sizes * self.system.rate))
 
 
 def follow(
@@ -152,28 +145,27 @@ def follow(
     lower[2 * count : -2] = 0
     lower[-2:], upper[-2:] = (-_REACH - abs(u) if signed else 0, 0), (abs(u) + _REACH, 1)
     limits = limits._replace(lower=lower, upper=upper, careful=np.array(False))
-    paths = (
-        Path.trace(curve, start, direction, limits) for direction in np.eye(len(start))[[-1, -2]]
-    )
-    path = next((path for path in paths if path is not None and len(path) > 1), None)
+    directions = np.eye(len(start))[[-1, -2]]
+    path = next(filter(None, (Path.trace(curve, start, d, limits) for d in directions)), None)
     if path is None:
         raise ComputationError(
             f"The {point.kind} point is degenerate in {address} and {parameter}: no curve leaves "
             "it."
         )
-    return _result(point.kind, path, curve)
+    return _result(point.kind, path)
 
 
 _near = jax.jit(Defining.near, static_argnums=0)
 
 
-def _result(kind: str, path: Path, curve: _TwoParameterCurve) -> BifurcationCurve:
-    system, lost = curve.system, list[Sample]()
-    ends = _end(path, 0, curve), _end(path, -1, curve)
-    events = list(_events(path, system, lost))
+def _result(kind: str, path: Path[_TwoParameterCurve]) -> BifurcationCurve:
+    curve, system, lost = path.curve, path.curve.system, list[Sample]()
+    ends = _end(path, 0), _end(path, -1)
+    events = list(_events(path, lost))
     samples, _ = with_events(path.samples, [(place, path.at(place)) for _, place in events])
     last = len(path) - 1
     events += [(end, p) for end, p in zip(ends, (0, last), strict=True) if end == "bogdanov_takens"]
+    events.sort(key=lambda event: event[1])
     names = str(curve.free.address), str(curve.control.address)
 
     def point(kind: str, sample: Sample) -> Point:
@@ -184,19 +176,16 @@ def _result(kind: str, path: Path, curve: _TwoParameterCurve) -> BifurcationCurv
     frequencies, coefficients = (
         samples.info[:2] if system.oscillates else np.full((2, len(samples.z)), np.nan)
     )
+    values = [curve.free.value(samples.z[:, -2]), curve.control.value(samples.z[:, -1])]
     return BifurcationCurve(
         kind=kind,
         parameters=names,
         species=curve.model.species,
-        values=np.column_stack(
-            [curve.free.value(samples.z[:, -2]), curve.control.value(samples.z[:, -1])]
-        ),
+        values=np.column_stack(values),
         xs=system.face.state(samples.z),
         frequencies=frequencies,
         lyapunov_coefficients=coefficients,
-        points=tuple(
-            point(kind, path.at(place)) for kind, place in sorted(events, key=lambda e: e[1])
-        ),
+        points=tuple(point(kind, path.at(place)) for kind, place in events),
         ends=ends,
         notes=tuple(
             f"A point near {names[1]} = {curve.control.value(s.z[-1]):.6g} could not be located."
@@ -205,8 +194,9 @@ def _result(kind: str, path: Path, curve: _TwoParameterCurve) -> BifurcationCurv
     )
 
 
-def _events(path: Path, system: Defining, lost: list[Sample]) -> Iterator[tuple[str, float]]:
+def _events(path: Path[_TwoParameterCurve], lost: list[Sample]) -> Iterator[tuple[str, float]]:
     """The kind and place of each point of codimension two."""
+    system = path.curve.system
 
     def tests(sample: Sample) -> np.ndarray:
         if system.oscillates:
@@ -232,11 +222,11 @@ def _events(path: Path, system: Defining, lost: list[Sample]) -> Iterator[tuple[
     lost += [s for s in failures if not system.oscillates or abs(s.info[2]) < 0.5]
 
 
-def _end(path: Path, side: int, curve: _TwoParameterCurve) -> str:
-    z, limits = path.samples.z[side], path.limits
+def _end(path: Path[_TwoParameterCurve], side: int) -> str:
+    z, limits, system = path.samples.z[side], path.limits, path.curve.system
     if path.stops[side] == Stop.BOUND and z[-1] not in (0, 1):
-        if curve.system.oscillates and z[-3] == 0:
+        if system.oscillates and z[-3] == 0:
             return "bogdanov_takens"
         if z[-2] in (limits.lower[-2], limits.upper[-2]):
             return "range" if z[-2] == 0 else "unbounded"
-    return end_of(path, side, curve.system.face)
+    return end_of(path, side, system.face)

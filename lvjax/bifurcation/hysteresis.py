@@ -69,9 +69,8 @@ class Leg:
         """The parameter and each species, indexed by time; for many paths, by member and time."""
         index = pd.Index(self.ts, name="time")
         if self.xs.ndim > 2:
-            index = pd.MultiIndex.from_product(
-                [range(len(self.xs)), index], names=["member", "time"]
-            )
+            members = range(len(self.xs))
+            index = pd.MultiIndex.from_product([members, index], names=["member", "time"])
         xs = self.xs.reshape(len(index), -1)
         table = np.column_stack([np.resize(self.values, len(index)), xs])
         return pd.DataFrame(table, index, [self.parameter, *self.species])
@@ -84,11 +83,10 @@ class Leg:
             first = self.jump[~np.isnan(self.jump)]
             low, middle, high = np.quantile(first, [0, 0.5, 1])
             again = len(self.jumps) - len(first)
+            later = f", with {again} later jumps" if again else ""
             return (
                 f"{heading}: {len(first)} of {len(self.xs)} paths jumped, first at "
-                f"{self.parameter} = {middle:.5g} (median; {low:.5g} to {high:.5g})"
-                + f", with {again} later jumps." * bool(again)
-                + "." * (not again)
+                f"{self.parameter} = {middle:.5g} (median; {low:.5g} to {high:.5g}){later}."
             )
         rows = []
         greatest = np.maximum(self.xs.max(axis=0), np.finfo(float).tiny)
@@ -183,29 +181,20 @@ def hysteresis(
     if members is not None:
         whole_number(members, "members", 1, MAX_PATHS)
     state = check_state(model, x0, "x0")
-    schedule = Interpolated(times=[0, duration, 2 * duration], values=[start, turn, start])
-    swept = model.replace({name: schedule})
-    stepping = {"atol": atol, "solver": solver if dt is None else None, "max_steps": max_steps}
-    finder = JumpFinder(undisturbed(model, name), name, duration / 2, stepping)
+    corner_times, corner_values = [0, duration, 2 * duration], [start, turn, start]
+    swept = model.replace({name: Interpolated(times=corner_times, values=corner_values)})
+    stepping: dict[str, Any] = {"atol": atol, "solver": solver, "max_steps": max_steps}
+    # A solver that goes with a fixed step may not suit the adaptive runs that look for jumps.
+    adaptive = stepping if dt is None else stepping | {"solver": None}
+    finder = JumpFinder(undisturbed(model, name), name, duration / 2, adaptive)
     progress = progress or silent
 
     progress("Sweeping", 0, 0)
     ts = np.linspace(0, 2 * duration, 2 * samples + 1)
-    values = np.interp(ts, [0, duration, 2 * duration], [start, turn, start])
-    paths = ensemble(
-        swept,
-        state,
-        ts,
-        t0=-check_scalar(settle, "settle", "nonnegative"),
-        rtol=rtol,
-        atol=atol,
-        solver=solver,
-        dt=dt,
-        max_steps=max_steps,
-        key=key,
-        members=members,
-        history=history,
-    )
+    values = np.interp(ts, corner_times, corner_values)
+    t0 = -check_scalar(settle, "settle", "nonnegative")
+    noise: dict[str, Any] = {"dt": dt, "key": key, "members": members}
+    paths = ensemble(swept, state, ts, t0=t0, rtol=rtol, history=history, **stepping, **noise)
     _raise_if_failed(paths, name, ts, values)
     xs, present = np.asarray(paths.xs), np.asarray(paths.log_xs) > -np.inf
     searches = []

@@ -17,6 +17,8 @@ MAX_POINTS = 20 * CAPACITY
 """The most points in each direction of one curve."""
 
 _FIRST_STEP = 1e-3
+# A point this near to a path lies on it.
+_ON_PATH = 1e-4
 
 Test = Callable[[Sample], Float[np.ndarray, "... tests"]]
 """Test functions of one sample, or of many along a first axis. Exactly zero means "no sign"."""
@@ -51,23 +53,22 @@ class Path(Generic[AnyCurve]):
         *,
         both_ways: bool = True,
     ) -> "Path[AnyCurve] | None":
-        """The curve through the point near `z` across `direction`; None if there is none."""
-        forward, stop = _follow(curve, z, direction, limits)
-        if not len(forward.z):
+        """The curve through the point near `z` across `direction`; None if it cannot be started."""
+        samples, stop = _follow(curve, z, direction, limits)
+        if not len(samples.z):
             return None
+        back_stop = Stop.FINISHED
         if stop == Stop.CLOSED:
-            ring = jax.tree.map(lambda leaf: np.concatenate([leaf[:-1], leaf[:1]]), forward)
-            return cls(curve, limits, ring, (stop, stop))
-        if not both_ways:
-            return cls(curve, limits, forward, (Stop.FINISHED, stop))
-        back, back_stop = _follow(curve, forward.z[0], -forward.tangent[0], limits)
-        back = back._replace(tangent=-back.tangent, orientation=-back.orientation)
-        samples = jax.tree.map(lambda a, b: np.concatenate([a[:0:-1], b]), back, forward)
-        # A start on the side of the box lands there again at once.
-        distinct = np.append(True, np.abs(np.diff(samples.z, axis=0)).max(axis=1) > 1e-12)
-        return cls(
-            curve, limits, jax.tree.map(lambda leaf: leaf[distinct], samples), (back_stop, stop)
-        )
+            samples = jax.tree.map(lambda leaf: np.concatenate([leaf[:-1], leaf[:1]]), samples)
+            back_stop = stop
+        elif both_ways:
+            back, back_stop = _follow(curve, samples.z[0], -samples.tangent[0], limits)
+            back = back._replace(tangent=-back.tangent, orientation=-back.orientation)
+            samples = jax.tree.map(lambda a, b: np.concatenate([a[:0:-1], b]), back, samples)
+            # A start on the side of the box lands there again at once.
+            distinct = np.append(True, np.abs(np.diff(samples.z, axis=0)).max(axis=1) > 1e-12)
+            samples = jax.tree.map(lambda leaf: leaf[distinct], samples)
+        return cls(curve, limits, samples, (back_stop, stop)) if len(samples.z) > 1 else None
 
     def __len__(self) -> int:
         return len(self.samples.z)
@@ -75,8 +76,8 @@ class Path(Generic[AnyCurve]):
     def interpolate(self, places: Any) -> Float[np.ndarray, "... unknowns"]:
         """Cubic estimates of the curve between its samples."""
         z, tangent = self.samples.z, self.samples.tangent
-        i = np.clip(np.floor(places).astype(int), 0, max(len(self) - 2, 0))
-        j, u = np.minimum(i + 1, len(self) - 1), np.asarray(places - i)[..., None]
+        i = np.clip(np.floor(places).astype(int), 0, len(self) - 2)
+        j, u = i + 1, np.asarray(places - i)[..., None]
         length = np.linalg.norm(z[j] - z[i], axis=-1, keepdims=True)
         return hermite(z[i], z[j], length * tangent[i], length * tangent[j], u)
 
@@ -87,9 +88,8 @@ class Path(Generic[AnyCurve]):
         if place not in self._corrected:
             i = min(max(int(place), 0), len(self) - 2)
             chord = self.samples.z[i + 1] - self.samples.z[i]
-            self._corrected[place] = self.correct(
-                self.interpolate(place), chord / np.linalg.norm(chord)
-            )
+            along = chord / np.linalg.norm(chord)
+            self._corrected[place] = self.correct(self.interpolate(place), along)
         if (found := self._corrected[place]) is None:
             raise NotCorrected
         return found
@@ -107,23 +107,21 @@ class Path(Generic[AnyCurve]):
     def polished(self, chosen: np.ndarray) -> "Path":
         """The path with the `info` of the chosen samples recomputed at a tighter tolerance."""
         info = jax.tree.map(np.array, self.samples.info)
+        leaves = jax.tree.leaves(info)
         for i in np.flatnonzero(chosen):
             if (better := self.correct(self.samples.z[i], self.samples.tangent[i])) is not None:
-                for leaf, new in zip(
-                    jax.tree.leaves(info), jax.tree.leaves(better.info), strict=True
-                ):
+                for leaf, new in zip(leaves, jax.tree.leaves(better.info), strict=True):
                     leaf[i] = new
         return Path(self.curve, self.limits, self.samples._replace(info=info), self.stops)
 
-    def passes_through(self, z: np.ndarray, radius: float = 1e-4) -> bool:
+    def passes_through(self, z: np.ndarray) -> bool:
         """Whether `z` lies on the path."""
         points = self._dense
         chords = np.diff(points, axis=0)
-        along = np.sum((z - points[:-1]) * chords, axis=1) / np.maximum(
-            np.sum(chords**2, axis=1), 1e-300
-        )
+        squares = np.maximum(np.sum(chords**2, axis=1), 1e-300)
+        along = np.sum((z - points[:-1]) * chords, axis=1) / squares
         nearest = points[:-1] + np.clip(along, 0, 1)[:, None] * chords
-        return bool(np.linalg.norm(nearest - z, axis=1).min() < radius)
+        return bool(np.linalg.norm(nearest - z, axis=1).min() < _ON_PATH)
 
     def zeros(
         self,
@@ -166,12 +164,9 @@ class Path(Generic[AnyCurve]):
     ) -> list[tuple[float, float]]:
         """Pairs of places between which a test changes sign."""
         signed = np.flatnonzero((values != 0) & np.isfinite(values))
-        changes = (np.sign(values[signed[1:]]) != np.sign(values[signed[:-1]])) & (
-            np.diff(signed) <= 3
-        )
-        brackets = list(
-            zip(signed[:-1][changes].tolist(), signed[1:][changes].tolist(), strict=True)
-        )
+        before, after = signed[:-1], signed[1:]
+        changes = (np.sign(values[after]) != np.sign(values[before])) & (after - before <= 3)
+        brackets = list(zip(before[changes].tolist(), after[changes].tolist(), strict=True))
         if len(values) < 3:
             return brackets
 
@@ -192,9 +187,8 @@ class Path(Generic[AnyCurve]):
         """The samples around each least size of a test that could hide two changes of sign."""
         sizes, last = np.abs(values), len(values) - 1
         around = np.concatenate([[np.inf], sizes, [np.inf]])
-        for i in np.flatnonzero(
-            (sizes <= around[:-2]) & (sizes < around[2:]) & (sizes > 0)
-        ).tolist():
+        least = (sizes <= around[:-2]) & (sizes < around[2:]) & (sizes > 0)
+        for i in np.flatnonzero(least).tolist():
             low, high, sign = max(i - 1, 0), min(i + 1, last), np.sign(values[i])
             first = min(low, last - 2)
             s0, s1, s2 = self._lengths[first : first + 3]
@@ -229,12 +223,9 @@ def with_events(samples: Sample, events: list[tuple[float, Sample]]) -> tuple[Sa
     """The samples with those of some events inserted at their places, and which are the events."""
     if not events:
         return samples, np.zeros(len(samples.z), bool)
-    order = np.argsort(
-        np.append(np.arange(len(samples.z)), [place for place, _ in events]), kind="stable"
-    )
-    merged = jax.tree.map(
-        lambda all, *new: np.concatenate([all, new])[order], samples, *(s for _, s in events)
-    )
+    places, inserted = zip(*events, strict=True)
+    order = np.argsort(np.append(np.arange(len(samples.z)), places), kind="stable")
+    merged = jax.tree.map(lambda all, *new: np.concatenate([all, new])[order], samples, *inserted)
     return merged, order >= len(samples.z)
 
 
@@ -244,9 +235,8 @@ def _follow(
     parts: list[Sample] = []
     origin, step = z, np.array(_FIRST_STEP)
     for _ in range(MAX_POINTS // CAPACITY):
-        arc = jax.tree.map(
-            np.asarray, advance(curve, z, direction, origin, step, np.array(CAPACITY), limits)
-        )
+        arc = advance(curve, z, direction, origin, step, np.array(CAPACITY), limits)
+        arc = jax.tree.map(np.asarray, arc)
         kept = slice(1 if parts else 0, int(arc.count))
         parts.append(jax.tree.map(lambda leaf, kept=kept: leaf[kept], arc.samples))
         if arc.stop != Stop.RUNNING:

@@ -68,9 +68,8 @@ class Branch(_BranchBase):
 
     def to_pandas(self) -> "pd.DataFrame":
         """One row a sample."""
-        table = pd.DataFrame(
-            np.column_stack([self.values, self.xs]), columns=[self.parameter, *self.species]
-        )
+        numbers = np.column_stack([self.values, self.xs])
+        table = pd.DataFrame(numbers, columns=[self.parameter, *self.species])
         facts = {"stability": self.stability, "largest_real_part": self.eigenvalues[:, 0].real}
         return pd.concat([table, pd.DataFrame(facts)], axis=1)
 

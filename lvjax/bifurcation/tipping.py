@@ -15,9 +15,8 @@ from lvjax.analysis.equilibria.find import find_equilibrium
 from lvjax.bifurcation.arclength import Stop
 from lvjax.bifurcation.control import MAX_STRIDE, Ray, value_of
 from lvjax.bifurcation.defining import Defining
-from lvjax.bifurcation.equilibrium_branch import point_of
+from lvjax.bifurcation.equilibrium_branch import Event, find_events, point_of
 from lvjax.bifurcation.equilibrium_curve import EquilibriumCurve, Face
-from lvjax.bifurcation.equilibrium_events import Event, find_events
 from lvjax.bifurcation.path import Path
 from lvjax.bifurcation.point import Point
 from lvjax.deferred import pd
@@ -76,12 +75,10 @@ class TippingPoint:
             (name, float(value), f"{100 * (self.factors[name] - 1):+.3g}%")
             for name, value in self.point.params.items()
         ]
-        heading = (
+        table = format_table(["parameter", "there", "change"], rows[:30])
+        return (
             f"Nearest tipping point: {self.point.description}, at a relative distance of "
-            f"{self.distance:.6g}"
-        )
-        return "\n".join(
-            [heading, format_table(["parameter", "there", "change"], rows[:30]), self.note]
+            f"{self.distance:.6g}\n{table}\n{self.note}"
         )
 
 
@@ -130,7 +127,7 @@ def nearest_tipping_point(
         direction = direction / np.linalg.norm(direction)
         curve = EquilibriumCurve(model, Ray(reach * direction, addresses), face)
         path = Path.trace(curve, start, np.eye(len(start))[-1], limits, both_ways=False)
-        if path is None or len(path) < 2:
+        if path is None:
             raise ComputationError("The equilibrium is singular already, so it cannot be followed.")
         for event in find_events(path, path.samples.info.dynamics.roots(face.present), []):
             if event.kind in wanted:
@@ -141,10 +138,8 @@ def nearest_tipping_point(
         unfinished.append(path.stops[1] in (Stop.STUCK, Stop.RUNNING))
         return None
 
-    axes = np.eye(len(addresses))
-    random = np.random.default_rng(0).normal(
-        size=(_RANDOM_RAYS * (len(addresses) > 1), len(addresses))
-    )
+    count, rng = len(addresses), np.random.default_rng(0)
+    axes, random = np.eye(count), rng.normal(size=(_RANDOM_RAYS if count > 1 else 0, count))
     rays = np.concatenate([axes, -axes, random, -random])
     hits = sorted(filter(None, map(follow_ray, rays)), key=lambda hit: hit.distance)
     if not hits:
@@ -184,13 +179,9 @@ def _free_addresses(model: Model, parameters: str | Sequence[str] | None) -> tup
     free, fixed = {}, structural_entries(model)
     for name in names:
         whole = locate_parameter(model, name)
-        shape = model.parameter_shapes[whole.name]
-        entries = (
-            [whole] if whole.entry else [Address(whole.name, entry) for entry in np.ndindex(shape)]
-        )
-        movable = [
-            entry for entry in entries if value_of(model, entry, np) != 0 and entry not in fixed
-        ]
+        indices = [whole.entry] if whole.entry else np.ndindex(model.parameter_shapes[whole.name])
+        entries = [Address(whole.name, index) for index in indices]
+        movable = [e for e in entries if value_of(model, e, np) != 0 and e not in fixed]
         if parameters is not None and not movable:
             raise InputError(f"{name} is zero or fixed, so it has no relative change.")
         free.update(dict.fromkeys(movable))
@@ -208,11 +199,9 @@ def _refine(hit: _RayHit, follow_ray: Any, reach: float) -> _RayHit:
         if (new := follow_ray(direction)) is None:
             return 2 * reach, np.zeros_like(direction)
         best = min(best, new, key=lambda hit: hit.distance)
-        z, face = new.event.sample.z, new.curve.face
-        on_face = Face(face.unit, face.present & (z[:-1] > 0), face.closed)
-        slope = _distance_gradient(
-            new.curve, on_face, z, direction, np.array(reach), new.event.kind
-        )
+        curve, z = new.curve, new.event.sample.z
+        face = dataclasses.replace(curve.face, present=curve.face.present & (z[:-1] > 0))
+        slope = _distance_gradient(curve, face, z, direction, np.array(reach), new.event.kind)
         return new.distance, np.nan_to_num(np.asarray(slope, float))
 
     if len(hit.direction) > 1:

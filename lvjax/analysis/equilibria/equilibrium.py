@@ -178,9 +178,8 @@ def _is_weak_focus(eq: Equilibrium) -> bool:
     """Whether orbits spiral about a linear centre after all. Quadratic pairs never do."""
     if eq.model.quadratic or len(eq.x) != 2:
         return False
-    coefficient, size = first_lyapunov(
-        eq.model, eq.x, eq.eigenvalues[0].imag, eq.eigenvectors[:, 0]
-    )
+    frequency, vector = eq.eigenvalues[0].imag, eq.eigenvectors[:, 0]
+    coefficient, size = first_lyapunov(eq.model, eq.x, frequency, vector)
     return bool(abs(coefficient) > epsilon() ** 0.5 * size)
 
 

@@ -57,6 +57,5 @@ def safe_logs(x: State) -> State:
 def differentiable_state(model: Model, x: Float[Array, " species"]) -> State:
     """The equilibrium `x`, with its derivative in the model's parameters."""
     present = x > 0
-    return on_face(
-        implicit(lambda logs: face_residual(model, logs, present), safe_logs(x)), present
-    )
+    logs = implicit(lambda logs: face_residual(model, logs, present), safe_logs(x))
+    return on_face(logs, present)

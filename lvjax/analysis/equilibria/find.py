@@ -94,9 +94,8 @@ def equilibria(model: Model, *, starts: int | None = None) -> Equilibria:
         items = [equilibrium_at(plain, *root, linearise_glv(r, A, root.x)) for root in found]
     items.sort(key=lambda eq: (len(eq.present), tuple(eq.x == 0), tuple(eq.x)))
     complete = plain.quadratic and count <= MAX_LISTED_SPECIES
-    return Equilibria(
-        tuple(_differentiable(eq, model) for eq in items), model.species, complete, note
-    )
+    own = tuple(_differentiable(eq, model) for eq in items)
+    return Equilibria(own, model.species, complete, note)
 
 
 def find_equilibrium(model: Model, x0: Any) -> Equilibrium:

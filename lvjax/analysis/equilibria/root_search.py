@@ -42,7 +42,7 @@ def _scattered_starts(unit: np.ndarray, per_face: int, seed: int) -> tuple[np.nd
     return np.where(present, np.log(unit) + widths * offsets, 0), present
 
 
-def find_root(
+def _find_root(
     model: Model, logs: State, present: Present, centre: State
 ) -> tuple[State, Array, Array]:
     """An equilibrium from one start, whether it is one, and the nullity of its Jacobian."""
@@ -70,9 +70,8 @@ def find_root(
     # A species too rare to affect any rate is on its way to the smaller face.
     influence = jnp.abs(scaled).max(axis=0)
     fading = ((influence > jnp.finfo(x.dtype).tiny ** 0.4) & (influence < eps**0.57)).any()
-    fading &= (
-        jnp.abs(scaled).max(axis=1, where=present[:, None], initial=0) > eps**0.2
-    ).sum() == present.sum()
+    responsive = jnp.abs(scaled).max(axis=1, where=present[:, None], initial=0) > eps**0.2
+    fading &= responsive.sum() == present.sum()
     return x, balanced & closed & inside & ~fading, nullity
 
 
@@ -83,9 +82,9 @@ def find_roots(
     present: Bool[AnyArray, "starts species"],
     centre: AnyArray,
 ) -> tuple[Array, Array, Array]:
-    """`find_root` from every start."""
+    """`_find_root` from every start."""
     return jax.lax.map(
-        lambda start: find_root(model, start[0], start[1], centre), (logs, present), batch_size=256
+        lambda start: _find_root(model, start[0], start[1], centre), (logs, present), batch_size=256
     )
 
 
@@ -103,9 +102,8 @@ def distinct_roots(xs: np.ndarray, ok: np.ndarray, nullity: np.ndarray) -> list[
         if len(singular) > 3:
             logs = np.log(np.array(singular)[:, face])
             middle = np.abs(logs - np.median(logs, axis=0)).sum(axis=1).argmin()
-            found.append(
-                SteadyState(singular[middle], int(np.median(nullity[here & (nullity > 0)])))
-            )
+            dimension = int(np.median(nullity[here & (nullity > 0)]))
+            found.append(SteadyState(singular[middle], dimension))
         else:
             found += [SteadyState(x) for x in singular]
     return found

@@ -220,9 +220,8 @@ def _bounded_eigenvalues(block: np.ndarray, noise: np.ndarray, present: Chosen) 
     values, left, right = scipy.linalg.eig(balanced, left=True)
     overlap = np.maximum(np.abs(np.sum(left.conj() * right, axis=0)), 1e-300)
     # First-order bounds: from the entries, and from the eigenvalue algorithm itself.
-    pattern = (
-        ((block != 0) | np.eye(len(block), dtype=bool)) * entries[:, None] * scale / scale[:, None]
-    )
+    nonzero = (block != 0) | np.eye(len(block), dtype=bool)
+    pattern = nonzero * entries[:, None] * scale / scale[:, None]
     size = np.linalg.norm(balanced, 1)
     errors = (np.sum(np.abs(left) * (pattern @ np.abs(right)), axis=0) + 10 * eps * size) / overlap
     # A multiple eigenvalue has no first-order bound; it moves by a root of the perturbation.
