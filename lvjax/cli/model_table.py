@@ -26,11 +26,6 @@ from lvjax.errors import InputError, unknown_name
 class _InterventionTable(PartTable):
     times: Times
 
-    def build(self, place: str) -> Any:
-        keys = [key for key in type(self).model_fields if key not in ("kind", "species")]
-        species = [self.species] if hasattr(self, "species") else []
-        return self.make(place, *species, **self.numbers(place, *keys))
-
 
 class HarvestTable(_InterventionTable):
     """The arguments of `Harvest`."""
@@ -139,7 +134,7 @@ class ModelTable(Table):
         parts = self.given("extinction_threshold")
         if self.interventions:
             parts["interventions"] = [
-                table.build(f"model.interventions[{i}]")
+                table.build(f"model.interventions[{i}]", files)
                 for i, table in enumerate(self.interventions)
             ]
         if self.noise is not None:

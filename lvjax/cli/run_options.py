@@ -58,6 +58,11 @@ class RunTable(Table):
         return options
 
 
+def remedy_for(status: Any) -> str:
+    """What to do about a failed run, with a solver spelt as in a config."""
+    return status.message.replace("diffrax.Kvaerno5()", '"kvaerno5"')
+
+
 def _history(given: Any, model: "lv.Model", place: str) -> Any:
     """Constants, or a function of time if any species has text that depends on it."""
     import jax.numpy as jnp

@@ -41,6 +41,12 @@ class PartTable(Table):
 
     kind: str
 
+    def build(self, place: str, files: Files) -> Any:
+        """The library's object. `place` is the table's key, for messages."""
+        keys = [key for key in type(self).model_fields if key not in ("kind", "species")]
+        species = [self.species] if hasattr(self, "species") else []
+        return self.make(place, *species, **self.numbers(place, *keys))
+
     def numbers(self, place: str, *keys: str) -> dict[str, Any]:
         """Those of `keys` that have a value, with ranges and text worked out."""
         return {
@@ -49,7 +55,7 @@ class PartTable(Table):
         }
 
     def make(self, place: str, *args: Any, **arguments: Any) -> Any:
-        """The library's object. Its complaints are led by `place`."""
+        """Call the class that `kind` names. Its complaints are led by `place`."""
         name = "TimeFunction" if self.kind == "formula" else self.kind.capitalize()
         try:
             return getattr(lv, name)(*args, **arguments)
@@ -57,13 +63,7 @@ class PartTable(Table):
             raise InputError(f"{place}: {error}") from None
 
 
-class _FunctionTable(PartTable):
-    def build(self, place: str, files: Files) -> Any:
-        keys = [key for key in type(self).model_fields if key != "kind"]
-        return self.make(place, **self.numbers(place, *keys))
-
-
-class FourierTable(_FunctionTable):
+class FourierTable(PartTable):
     """The arguments of `Fourier`."""
 
     mean: Constant
@@ -73,7 +73,7 @@ class FourierTable(_FunctionTable):
     frequencies: Constants = None
 
 
-class RampTable(_FunctionTable):
+class RampTable(PartTable):
     """The arguments of `Ramp`."""
 
     first: Constant
@@ -82,7 +82,7 @@ class RampTable(_FunctionTable):
     end: Constant
 
 
-class PulsesTable(_FunctionTable):
+class PulsesTable(PartTable):
     """The arguments of `Pulses`."""
 
     base: Constant
@@ -92,7 +92,7 @@ class PulsesTable(_FunctionTable):
     period: Constant = None
 
 
-class InterpolatedTable(_FunctionTable, ReaderTable):
+class InterpolatedTable(PartTable, ReaderTable):
     """The arguments of `Interpolated`, or a file and how `read_series` is to read it."""
 
     times: Times = None
@@ -145,7 +145,7 @@ class InterpolatedTable(_FunctionTable, ReaderTable):
         return times + (self.shift or 0), values, notes
 
 
-class FormulaTable(_FunctionTable):
+class FormulaTable(PartTable):
     """Text in `t` and in `parameters` of its own, with the other arguments of `TimeFunction`."""
 
     text: str
@@ -198,4 +198,4 @@ def build_parameter(value: Any, place: str, files: Files) -> Any:
         if tree.op == "number":
             return tree.value
         value = FormulaTable(kind="formula", text=value)
-    return value.build(place, files) if isinstance(value, _FunctionTable) else value
+    return value.build(place, files) if isinstance(value, PartTable) else value

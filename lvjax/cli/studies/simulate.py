@@ -11,7 +11,7 @@ import numpy as np
 import lvjax as lv
 from lvjax.cli.model_table import ModelTable
 from lvjax.cli.report import Drawing, Report, attributes
-from lvjax.cli.run_options import RunTable
+from lvjax.cli.run_options import RunTable, remedy_for
 from lvjax.cli.schema import Count, Grid, Study, Values, expand
 from lvjax.cli.studies.panels import draw_over_time, one_panel
 from lvjax.cli.terminal import Progress
@@ -189,5 +189,4 @@ def _failure(sol: "lv.Solution") -> str | None:
     if sol.t_stop.ndim:
         first = sol[np.unravel_index(failed[0], sol.t_stop.shape)]
         who = f"{failed.size} of {sol.t_stop.size} members failed. The first, member {failed[0]},"
-    remedy = first.status.message.replace("diffrax.Kvaerno5()", '"kvaerno5"')
-    return f"{who} ended in {first.status} at t = {first.t_stop:.10g}. {remedy}"
+    return f"{who} ended in {first.status} at t = {first.t_stop:.10g}. {remedy_for(first.status)}"

@@ -12,7 +12,7 @@ from pydantic import Field
 import lvjax as lv
 from lvjax.cli.model_table import ModelTable
 from lvjax.cli.report import Drawing, Report, attributes
-from lvjax.cli.run_options import RunTable
+from lvjax.cli.run_options import RunTable, remedy_for
 from lvjax.cli.schema import Count, Grid, OneOrMore, Study, Table, Values, expand, one_of
 from lvjax.cli.studies.panels import one_panel
 from lvjax.cli.studies.simulate import check_functions
@@ -178,8 +178,8 @@ def _failure(result: "Sweep") -> str | None:
     if not failures:
         return None
     commonest = max(failures, key=failures.__getitem__)
-    remedy = Status(STATUS_NAMES.index(commonest)).message  # type: ignore[arg-type]
+    remedy = remedy_for(Status(STATUS_NAMES.index(commonest)))  # type: ignore[arg-type]
     return (
         f"{sum(failures.values()):,} of {sum(result.counts.values()):,} members failed, "
-        f"{failures[commonest]:,} of them in {commonest}. "
-    ) + remedy.replace("diffrax.Kvaerno5()", '"kvaerno5"')
+        f"{failures[commonest]:,} of them in {commonest}. {remedy}"
+    )
