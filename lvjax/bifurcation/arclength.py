@@ -37,7 +37,7 @@ class Curve(Protocol):
     def describe(self, z: Vector, extras: Any) -> Any:
         """What to keep for each point."""
 
-    def restraint(self, z: Vector, tangent: Vector) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+    def step_limit(self, z: Vector, tangent: Vector) -> tuple[Float[Array, ""], Bool[Array, ""]]:
         """The longest sensible step from here, and whether the curve has come to its own end."""
         return jnp.array(jnp.inf), jnp.array(False)
 
@@ -153,7 +153,7 @@ def advance(
         new = new._replace(z=jnp.where(inside, jnp.clip(new.z, limits.lower, limits.upper), new.z))
         keep, overshot = sound & (inside | first), sound & ~inside & ~first & ~at_bound
 
-        longest, finished = curve.restraint(new.z, new.tangent)
+        longest, finished = curve.step_limit(new.z, new.tangent)
         growth = jnp.clip(_USUAL_TURN / turn, 0.6, jnp.where(root.iterations > 5, 0.8, 2))
         longest = jnp.minimum(longest, limits.longest)
         step = jnp.minimum(arc.step * jnp.where(first, 1, growth), longest)

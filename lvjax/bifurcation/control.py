@@ -122,7 +122,7 @@ class Control:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Drift:
+class FreeParameter:
     """A parameter with no range: scale * exp(8 u), or scale * sinh(8 u) to let it pass zero."""
 
     scale: Float[AnyArray, ""]
@@ -132,7 +132,7 @@ class Drift:
     @classmethod
     def around(
         cls, model: Model, address: Address, *, to_zero: bool = False
-    ) -> tuple["Drift", Any]:
+    ) -> tuple["FreeParameter", Any]:
         """The parameter, scaled by the model's own value, and the coordinate of that value."""
         value = jax.lax.stop_gradient(value_of(model, address))
         constraint = model.parameter_specs[address.name].constraint

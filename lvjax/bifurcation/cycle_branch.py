@@ -13,16 +13,11 @@ from lvjax.analysis.cycles.find import MAX_CYCLE_SPECIES
 from lvjax.analysis.cycles.floquet import by_modulus, multipliers_of, stability_of
 from lvjax.analysis.cycles.outline import outline, resolved_outline
 from lvjax.analysis.cycles.shooting import SEGMENTS, Shooting, shooting_options
+from lvjax.analysis.equilibria.spectrum import linearise
 from lvjax.analysis.jacobian import state_jacobian
 from lvjax.bifurcation.arclength import Limits, Sample, Stop
-from lvjax.bifurcation.control import Control
+from lvjax.bifurcation.control import MAX_STRIDE, Control, checked_control, checked_step
 from lvjax.bifurcation.cycle_curve import CycleCurve
-from lvjax.bifurcation.equilibrium_branch import (
-    MAX_STRIDE,
-    checked_control,
-    checked_step,
-    critical_pair,
-)
 from lvjax.bifurcation.path import Path, places_at, with_events
 from lvjax.bifurcation.point import Point, is_found
 from lvjax.bifurcation.results import CycleBranch
@@ -61,7 +56,7 @@ def trace_cycles(
     """The branch from `hopf`, and the one of the `others` in which it ends."""
     if len(hopf.x) > MAX_CYCLE_SPECIES or (path := _trace(hopf, control, max_stride)) is None:
         return None, None
-    curve: CycleCurve = path.curve  # type: ignore[assignment]
+    curve: CycleCurve = path.curve
     # Near a Hopf point, the last Newton step still moves a multiplier by as much as it is from 1.
     moduli = np.abs(multipliers_of(np.nan_to_num(path.samples.info)))
     path = path.polished((np.abs(moduli - 1) < 0.01).any(axis=1))
@@ -120,9 +115,7 @@ def _resolution() -> float:
 def _trace(hopf: Point, control: Control, max_stride: float) -> Path | None:
     x = np.asarray(hopf.x, float)
     present, sizes = x > 0, np.where(x > 0, x, 1)
-    frequency, vector = critical_pair(
-        np.asarray(state_jacobian(hopf.model, 0.0, x)) * sizes / sizes[:, None]
-    )
+    frequency, vector = jax.device_get(linearise(hopf.model, x, sizes)).critical_pair()
     wave = (vector * present * np.exp(2j * np.pi * np.arange(SEGMENTS) / SEGMENTS)[:, None]).real
     wave /= np.sqrt(wave.var(axis=0).sum())
     period, u, birth = 2 * np.pi / frequency, control.coordinate(float(hopf.value)), np.log(sizes)
@@ -201,7 +194,7 @@ def _end(path: Path) -> str:
 
 def _nearest(hopfs: Sequence[Point], control: Control, path: Path) -> Point | None:
     """The Hopf point that the path's last, tiny cycle surrounds."""
-    curve: CycleCurve = path.curve  # type: ignore[assignment]
+    curve: CycleCurve = path.curve
     z = path.samples.z[-1]
     centre = np.exp(curve.nodes(z).mean(axis=0)) * curve.present
     around = [

@@ -86,7 +86,7 @@ class CycleCurve:
     def describe(self, z: Vector, extras: Segments) -> AnyArray:
         return return_map(extras, jnp)
 
-    def restraint(self, z: Vector, tangent: Vector) -> tuple[Array, Array]:
+    def step_limit(self, z: Vector, tangent: Vector) -> tuple[Array, Array]:
         amplitude, growth = self._amplitude(z, tangent)
         # Through zero amplitude the branch would turn back on itself, and look like a fold.
         longest = jnp.where(growth < 0, -0.6 * amplitude / growth, jnp.inf)

@@ -30,7 +30,7 @@ _KAPPA_WEIGHT = 0.1
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Defining:
+class DefiningSystem:
     """The defining system of a point. It has an equation to spare, which fixes one parameter.
 
     Attributes:
@@ -45,7 +45,7 @@ class Defining:
     oscillates: bool = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def near(cls, kind: str, model: Model, face: Face, z: State) -> tuple["Defining", Vector]:
+    def near(cls, kind: str, model: Model, face: Face, z: State) -> tuple["DefiningSystem", Vector]:
         """The system for a point of this kind near `z`, and a first guess of its unknowns."""
         linear = face.linearisation(model, z)
         block = face.present

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from lvjax.analysis.equilibria.equilibrium import Equilibrium, equilibrium_at
 from lvjax.analysis.equilibria.normal_form import first_lyapunov
-from lvjax.analysis.equilibria.spectrum import Linearisation, Roots, stability_along
+from lvjax.analysis.equilibria.spectrum import Roots, stability_along
 from lvjax.analysis.linalg import epsilon
 from lvjax.bifurcation.arclength import Sample, Stop
 from lvjax.bifurcation.control import (
@@ -154,11 +154,6 @@ def trace_branch(
         _solve=functools.partial(_equilibria_at, path),
     )
     return TracedBranch(branch, path, [event.seed for event in events if event.seed is not None])
-
-
-def critical_pair(jacobian: np.ndarray) -> tuple[float, np.ndarray]:
-    """The frequency and eigenvector of the pair that is nearest to being imaginary."""
-    return Linearisation(jacobian).critical_pair()
 
 
 def point_of(curve: EquilibriumCurve, event: Event) -> Point:

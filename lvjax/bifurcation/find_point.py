@@ -17,8 +17,8 @@ from lvjax.analysis import linalg
 from lvjax.analysis.equilibria.faces import inflow_to_absent
 from lvjax.analysis.newton import by_autodiff, newton
 from lvjax.bifurcation.arclength import Vector
-from lvjax.bifurcation.control import Drift, scalar_address
-from lvjax.bifurcation.defining import Defining, least_damped_pair
+from lvjax.bifurcation.control import FreeParameter, scalar_address
+from lvjax.bifurcation.defining import DefiningSystem, least_damped_pair
 from lvjax.bifurcation.equilibrium_curve import Face
 from lvjax.bifurcation.point import Point, hopf_numbers
 from lvjax.errors import ComputationError, InputError
@@ -123,8 +123,8 @@ def _search(model: Model, x0: State, address: Address, kind: str) -> SoughtPoint
     fed = inflow_to_absent(frozen, x0) > 0
     guess = jnp.where(fed, 0.1 * jnp.where(x0.any(), x0.max(), 1), x0)
     face, z = Face.logarithmic(guess, (x0 > 0) | fed)
-    drift, u = Drift.around(frozen, address)
-    family = functools.partial(drift.apply, frozen)
+    free, u = FreeParameter.around(frozen, address)
+    family = functools.partial(free.apply, frozen)
 
     def residual(y: Vector) -> Vector:
         return face.residual(family(y[-1]), y[:-1])
@@ -144,8 +144,8 @@ def _search(model: Model, x0: State, address: Address, kind: str) -> SoughtPoint
         return _Iterate(y, tangent, value, push(tangent))
 
     @jax.jit
-    def refine(iterate: _Iterate) -> tuple[Defining, Vector, Array]:
-        system, unknowns = Defining.near(kind, family(iterate.y[-1]), face, iterate.y[:-1])
+    def refine(iterate: _Iterate) -> tuple[DefiningSystem, Vector, Array]:
+        system, unknowns = DefiningSystem.near(kind, family(iterate.y[-1]), face, iterate.y[:-1])
         root, converged = system.solve(family, unknowns, iterate.y[-1])
         y = jnp.append(root[: len(z)], root[-1])
         least = linalg.svd(_row_scaled(jax.jacfwd(residual)(y)))[1][-1]
@@ -155,7 +155,7 @@ def _search(model: Model, x0: State, address: Address, kind: str) -> SoughtPoint
         checks = {
             _SearchStatus.DEGENERATE: flat & (kind == "hopf"),
             _SearchStatus.NOT_FOUND: ~converged | (face.present & (y[:-1] < 0.3)).any(),
-            _SearchStatus.OUT_OF_RANGE: positive & (drift.value(y[-1]) < 0),
+            _SearchStatus.OUT_OF_RANGE: positive & (free.value(y[-1]) < 0),
             _SearchStatus.BRANCH_POINT: (least < small) & (kind == "fold"),
             _SearchStatus.NEUTRAL_SADDLE: (system.split(root)[2] < small) & (kind == "hopf"),
         }
@@ -186,7 +186,7 @@ def _search(model: Model, x0: State, address: Address, kind: str) -> SoughtPoint
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(refine, origin))
     _, _, (system, root, outcome) = lax.while_loop(undecided, attempt, (0, origin, blank))
-    return _result(model, drift, system, root, outcome, kind)
+    return _result(model, free, system, root, outcome, kind)
 
 
 def _walk(start: _Iterate, way: Array, residual: Callable, evaluate: Callable) -> _Iterate:
@@ -208,20 +208,25 @@ def _walk(start: _Iterate, way: Array, residual: Callable, evaluate: Callable) -
 
 
 def _result(
-    model: Model, drift: Drift, system: Defining, root: Vector, outcome: Array, kind: str
+    model: Model,
+    free: FreeParameter,
+    system: DefiningSystem,
+    root: Vector,
+    outcome: Array,
+    kind: str,
 ) -> SoughtPoint:
     ok = outcome == _SearchStatus.FOUND
     # A failed search must add nothing, not even NaN, to a gradient that it shares with others.
     model = jax.tree.map(lambda leaf: jnp.where(ok, leaf, lax.stop_gradient(leaf)), model)
-    root = system.tracked(lambda u: drift.apply(model, u), root)
-    numbers = {"value": drift.value(root[-1]), "x": system.face.abundance(system.split(root)[0])}
+    root = system.tracked(lambda u: free.apply(model, u), root)
+    numbers = {"value": free.value(root[-1]), "x": system.face.abundance(system.split(root)[0])}
     if kind == "hopf":
-        frequency, coefficient, share = system.oscillation(drift.apply(model, root[-1]), root[:-1])
+        frequency, coefficient, share = system.oscillation(free.apply(model, root[-1]), root[:-1])
         coefficient = jnp.where(jnp.abs(share) < jnp.finfo(share.dtype).eps ** 0.55, 0, coefficient)
         numbers |= hopf_numbers(frequency, coefficient)
     numbers = {name: jnp.where(ok, number, jnp.nan) for name, number in numbers.items()}
-    there = drift.apply(model, jnp.where(ok, root[-1], jnp.nan))
-    return SoughtPoint(kind, (str(drift.address),), there, ok=ok, _code=outcome, **numbers)
+    there = free.apply(model, jnp.where(ok, root[-1], jnp.nan))
+    return SoughtPoint(kind, (str(free.address),), there, ok=ok, _code=outcome, **numbers)
 
 
 def _where(condition: Array, chosen: Any, otherwise: Any) -> Any:

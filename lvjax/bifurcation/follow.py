@@ -16,7 +16,7 @@ from lvjax.bifurcation.arclength import Curve, Sample, Stop, Vector
 from lvjax.bifurcation.control import (
     MAX_STRIDE,
     Control,
-    Drift,
+    FreeParameter,
     checked_control,
     checked_step,
     own_coordinate,
@@ -24,7 +24,7 @@ from lvjax.bifurcation.control import (
     scalar_address,
     with_value,
 )
-from lvjax.bifurcation.defining import Defining
+from lvjax.bifurcation.defining import DefiningSystem
 from lvjax.bifurcation.equilibrium_branch import end_of
 from lvjax.bifurcation.equilibrium_curve import Face
 from lvjax.bifurcation.path import Path, with_events
@@ -87,9 +87,9 @@ class _TwoParameterCurve(Curve):
     """A `Curve` in the defining system's unknowns, then the free parameter, then the control."""
 
     model: Model
-    free: Drift
+    free: FreeParameter
     control: Control
-    system: Defining
+    system: DefiningSystem
 
     def model_at(self, z: Any) -> Model:
         return self.control.apply(self.free.apply(self.model, z[-2]), z[-1])
@@ -132,7 +132,7 @@ def follow(
         raise InputError("The point was found in a model with other values: pass point.model.")
 
     face = Face.of(model, control, x)
-    free, u = jax.device_get(Drift.around(model, address, to_zero=True))
+    free, u = jax.device_get(FreeParameter.around(model, address, to_zero=True))
     system, unknowns = jax.device_get(_near(point.kind, model, face, face.coordinates(x)))
     curve = _TwoParameterCurve(model, free, control, system)
     start = np.append(unknowns, [u, own_coordinate(model, control)])
@@ -155,7 +155,7 @@ def follow(
     return _result(point.kind, path)
 
 
-_near = jax.jit(Defining.near, static_argnums=0)
+_near = jax.jit(DefiningSystem.near, static_argnums=0)
 
 
 def _result(kind: str, path: Path[_TwoParameterCurve]) -> BifurcationCurve:

@@ -1,7 +1,7 @@
 """A fit's uncertainty, carried through to a bifurcation point."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,19 +11,17 @@ from jax import lax
 from jaxtyping import Array
 
 from lvjax.analysis.uncertain import uncertain_model
-from lvjax.bifurcation.control import Drift, same_values, scalar_address, with_value
-from lvjax.bifurcation.defining import Defining
+from lvjax.bifurcation.control import FreeParameter, same_values, scalar_address, with_value
+from lvjax.bifurcation.defining import DefiningSystem
 from lvjax.bifurcation.equilibrium_curve import Face
 from lvjax.bifurcation.point import Point, is_found
+from lvjax.deferred import pd
 from lvjax.display import format_table
 from lvjax.errors import ComputationError, InputError
 from lvjax.models import Model, with_parameters
 from lvjax.models.arrays import AnyArray
 from lvjax.models.layout import Layout
 from lvjax.models.parameters import START, Address
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 # A draw's parameters are approached in stages, so that Newton's method stays with the same point.
 _STAGES = 6
@@ -50,8 +48,6 @@ class Threshold:
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for the threshold and one for the margin."""
-        import pandas as pd
-
         rows = [(self.value, *self.interval), (self.margin, *self.margin_interval)]
         return pd.DataFrame(rows, ["threshold", "margin"], ["estimate", "low", "high"])
 
@@ -147,25 +143,25 @@ def threshold_interval(
 
 def _set_up(
     model: Model, x: Array, address: Address, kind: str
-) -> tuple[Defining, Drift, Array, Any]:
+) -> tuple[DefiningSystem, FreeParameter, Array, Any]:
     """The defining system at the point, and the family of models for a row of parameters."""
     face, z = Face.logarithmic(x, x > 0)
-    drift, u = Drift.around(model, address)
-    system, unknowns = Defining.near(kind, model, face, z)
+    free, u = FreeParameter.around(model, address)
+    system, unknowns = DefiningSystem.near(kind, model, face, z)
 
     def family(row: Array) -> Any:
         values = Layout(model).split(row)
         del values[START]
-        return lambda u: drift.apply(with_parameters(model, values), u)
+        return lambda u: free.apply(with_parameters(model, values), u)
 
-    return system, drift, jnp.append(unknowns, u), family
+    return system, free, jnp.append(unknowns, u), family
 
 
 @eqx.filter_jit
 def _slope(model: Model, x: AnyArray, row: AnyArray, address: Address, kind: str) -> Array:
     """The derivative of the bifurcation value in each column of `row`."""
-    system, drift, root, family = _set_up(model, x, address, kind)
-    return jax.grad(lambda row: drift.value(system.tracked(family(row), root)[-1]))(row)
+    system, free, root, family = _set_up(model, x, address, kind)
+    return jax.grad(lambda row: free.value(system.tracked(family(row), root)[-1]))(row)
 
 
 @eqx.filter_jit
@@ -173,7 +169,7 @@ def _in_draws(
     model: Model, x: AnyArray, row: AnyArray, rows: AnyArray, address: Address, kind: str
 ) -> Array:
     """The bifurcation value for each of `rows`; NaN where the point is not found."""
-    system, drift, start, family = _set_up(model, x, address, kind)
+    system, free, start, family = _set_up(model, x, address, kind)
 
     def one(target: Array) -> Array:
         def stage(root: Array, share: Array) -> tuple[Array, Array]:
@@ -182,6 +178,6 @@ def _in_draws(
         root, converged = lax.scan(stage, start, jnp.arange(1, _STAGES + 1) / _STAGES)
         z, _, kappa = system.split(root)
         real = converged[-1] & ~(system.face.present & (z <= 0)).any() & (kappa >= 0)
-        return jnp.where(real, drift.value(root[-1]), jnp.nan)
+        return jnp.where(real, free.value(root[-1]), jnp.nan)
 
     return lax.map(one, rows, batch_size=256)

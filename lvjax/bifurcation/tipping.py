@@ -14,7 +14,7 @@ from jaxtyping import Array
 from lvjax.analysis.equilibria.find import find_equilibrium
 from lvjax.bifurcation.arclength import Stop
 from lvjax.bifurcation.control import MAX_STRIDE, Ray, value_of
-from lvjax.bifurcation.defining import Defining
+from lvjax.bifurcation.defining import DefiningSystem
 from lvjax.bifurcation.equilibrium_branch import Event, find_events, point_of
 from lvjax.bifurcation.equilibrium_curve import EquilibriumCurve, Face
 from lvjax.bifurcation.path import Path
@@ -221,7 +221,9 @@ def _distance_gradient(
     kind: str,
 ) -> Array:
     """The gradient, in the ray's direction, of the distance to the bifurcation at `z`."""
-    system, unknowns = Defining.near(kind, curve.control.apply(curve.model, z[-1]), face, z[:-1])
+    system, unknowns = DefiningSystem.near(
+        kind, curve.control.apply(curve.model, z[-1]), face, z[:-1]
+    )
 
     def distance(direction: Array) -> Array:
         ray = Ray(reach * direction / jnp.linalg.norm(direction), curve.control.addresses)

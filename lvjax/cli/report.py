@@ -22,7 +22,7 @@ Drawing = Callable[["plt.Figure"], object]
 
 
 @dataclasses.dataclass(frozen=True)
-class Report:
+class StudyResult:
     """The outcome of a study. Tables and figures are made only if they are saved.
 
     Attributes:
@@ -49,7 +49,7 @@ def attributes(result: object, *names: str) -> dict[str, Any]:
     return {name: getattr(result, name) for name in names}
 
 
-def make_record(report: Report, settings: Mapping[str, Any]) -> dict[str, Any]:
+def make_record(report: StudyResult, settings: Mapping[str, Any]) -> dict[str, Any]:
     """The JSON object: the results, and what it takes to get them again."""
     import jax.numpy as jnp
 
@@ -78,7 +78,7 @@ def check_writable(folder: Path) -> None:
         raise InputError(f"Cannot write to {folder}: {error.strerror}.") from None
 
 
-def save(report: Report, record: Mapping[str, Any], folder: Path) -> list[Path]:
+def save(report: StudyResult, record: Mapping[str, Any], folder: Path) -> list[Path]:
     """Write the numbers, then the figures, and return the paths."""
     from matplotlib.figure import Figure
 

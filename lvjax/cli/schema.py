@@ -13,7 +13,7 @@ import numpy as np
 import pydantic
 from pydantic import AfterValidator, Field
 
-from lvjax.cli.report import Report
+from lvjax.cli.report import StudyResult
 from lvjax.cli.terminal import Progress
 from lvjax.data.options import ReadOptions
 from lvjax.errors import InputError, unknown_name
@@ -80,7 +80,7 @@ class Study(Table):
     study: str
 
     @abc.abstractmethod
-    def run(self, base: Path, progress: Progress) -> Report:
+    def run(self, base: Path, progress: Progress) -> StudyResult:
         """Do the work. Paths in the config are relative to `base`."""
 
 

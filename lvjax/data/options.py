@@ -59,9 +59,6 @@ class ReadOptions:
                 raise InputError(f"{option(name)} would be ignored: {reason}.")
 
 
-Options = ReadOptions
-
-
 def option(name: str) -> str:
     """An option as messages name it, for Python and the command line at once."""
     return f"{name} (--{name.replace('_', '-')})"

@@ -4,13 +4,14 @@ import dataclasses
 import functools
 import math
 import os
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from lvjax.analysis.uncertain import UncertainModel, uncertain_model
 from lvjax.data.series import Series
+from lvjax.deferred import pd
 from lvjax.display import format_table
 from lvjax.errors import InputError
 from lvjax.inference import storage
@@ -25,9 +26,6 @@ from lvjax.integrate.solution import Solution, raise_if_failed
 from lvjax.models import GLV, Model, require_single, structure_of
 from lvjax.models.driven import DrivenGLV
 from lvjax.models.parameters import START
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -106,8 +104,6 @@ class Fit:
     @property
     def correlation(self) -> "pd.DataFrame":
         """The correlations between the estimates; NaN for those that are undetermined."""
-        import pandas as pd
-
         errors = np.where(self.undetermined, np.nan, self._solved.errors)
         return pd.DataFrame(self.covariance / np.outer(errors, errors), self.names, self.names)
 
@@ -153,8 +149,6 @@ class Fit:
 
         Residuals are on the scale of the error model, and divided by their expected size.
         """
-        import pandas as pd
-
         likelihood, parts = self._problem.likelihood, []
         fitted = likelihood.fitted(self._solved.rows, self._problem.series)
         standard = likelihood.standardise(fitted.predictors, self.noise, likelihood.data)
@@ -177,8 +171,6 @@ class Fit:
 
     def to_pandas(self) -> "pd.DataFrame":
         """One row for each estimate, with its standard error and 95% interval."""
-        import pandas as pd
-
         low, high = self._interval(0.95)
         columns = {
             "estimate": self.estimates,

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from lvjax.deferred import plt
 from lvjax.errors import InputError
 from lvjax.inference.problem.data import series_names, series_position
 from lvjax.inference.result import Fit
@@ -87,8 +88,6 @@ def profiles(profile: Profile, *, ax: Axes | Sequence[Axes] | None = None) -> np
 
 
 def _grid(count: int) -> np.ndarray:
-    import matplotlib.pyplot as plt
-
     columns = min(count, max(3, math.ceil(math.sqrt(count))))
     rows = math.ceil(count / columns)
     size = (3 * columns, 2.4 * rows)

@@ -10,8 +10,7 @@ from lvjax.errors import InputError
 from lvjax.inference.problem.data import series_position
 from lvjax.inference.result import Fit
 from lvjax.inference.uncertainty.bands import Bands, bands
-from lvjax.plot.log_axis import show_exponents_as_values
-from lvjax.plot.scales import chosen_columns, scale_hint
+from lvjax.plot.scales import chosen_columns, scale_hint, show_exponents_as_values
 from lvjax.plot.style import (
     MAX_NAMED_SPECIES,
     add_caption,

@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from lvjax.deferred import plt
 from lvjax.errors import InputError
 from lvjax.inference.problem.selection import select
 from lvjax.plot.style import add_caption, line_style
@@ -86,8 +87,6 @@ def _limits(values: np.ndarray) -> tuple[float, float]:
 
 def _grid(ax: Any, count: int) -> np.ndarray:
     if ax is None:
-        import matplotlib.pyplot as plt
-
         side = max(4.2, 1.25 * count + 0.6)
         options: Any = {"figsize": (side, side), "layout": "constrained", "squeeze": False}
         return plt.subplots(count, count, **options)[1]

@@ -1,18 +1,16 @@
 """What `find_cycle` returns: one period of a periodic orbit, with its stability."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jaxtyping import Complex, Float
 
 from lvjax.analysis.cycles.floquet import Multipliers, by_modulus, stability_of
 from lvjax.analysis.cycles.outline import Outline
+from lvjax.deferred import pd
 from lvjax.display import format_complex, format_table
 from lvjax.models.arrays import AnyArray
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -52,8 +50,6 @@ class Cycle:
 
     def to_pandas(self) -> "pd.DataFrame":
         """One column a species, indexed by time."""
-        import pandas as pd
-
         return pd.DataFrame(self.xs, pd.Index(self.ts, name="time"), list(self.species))
 
     def __repr__(self) -> str:

@@ -10,7 +10,7 @@ from lvjax.analysis.cycles.autonomous import attracting_orbit, orbit_near
 from lvjax.analysis.cycles.cycle import Cycle, ForcedCycle, make_cycle, missing_cycle
 from lvjax.analysis.cycles.derivatives import traced_cycle
 from lvjax.analysis.cycles.floquet import log_growth
-from lvjax.analysis.cycles.forced_find import (
+from lvjax.analysis.cycles.forced import (
     attracting_solution,
     nearest_solution,
     require_only_forcing,

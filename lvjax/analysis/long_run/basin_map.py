@@ -1,17 +1,14 @@
 """Which attractor each of many starts leads to."""
 
 import dataclasses
-from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from lvjax.analysis.cycles.cycle import Cycle
 from lvjax.analysis.equilibria.equilibrium import Equilibrium
+from lvjax.deferred import pd
 from lvjax.display import format_table
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 UNDECIDED = -1
 
@@ -64,8 +61,6 @@ class Basins:
 
     def to_pandas(self) -> "pd.DataFrame":
         """One row a start: its abundances, its label, and its attractor in words."""
-        import pandas as pd
-
         frame = pd.DataFrame(self.starts.reshape(-1, len(self.species)), columns=list(self.species))
         labels = self.labels.ravel()
         words = np.array([*self.names, "undecided"])[labels]

@@ -2,16 +2,14 @@
 
 import dataclasses
 import textwrap
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 from lvjax.analysis.cycles.cycle import Cycle
 from lvjax.analysis.equilibria.equilibrium import Equilibrium
 from lvjax.analysis.long_run.basin_map import location
 from lvjax.analysis.long_run.heteroclinic import Visit
+from lvjax.deferred import pd
 from lvjax.display import format_table, listing
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 Kind = Literal["equilibrium", "cycle", "heteroclinic cycle", "chaos", "blow-up", "undecided"]
 
@@ -53,8 +51,6 @@ class Fate:
 
     def to_pandas(self) -> "pd.DataFrame":
         """One row, so that the fates of many starts can be joined."""
-        import pandas as pd
-
         names = "kind", "time", "survivors", "exponent", "exponent_stderr", "reason"
         period = None if self.cycle is None else float(self.cycle.period)
         return pd.DataFrame([{name: getattr(self, name) for name in names} | {"period": period}])

@@ -13,7 +13,7 @@ from pydantic import Field
 import lvjax as lv
 from lvjax.cli import formulas
 from lvjax.cli.model_table import ModelTable
-from lvjax.cli.report import Drawing, Report, attributes
+from lvjax.cli.report import Drawing, StudyResult, attributes
 from lvjax.cli.schema import Constant, NumbersOrNamed, Study, Table
 from lvjax.cli.studies.panels import one_panel
 from lvjax.cli.terminal import Progress
@@ -55,7 +55,7 @@ class AnalyzeStudy(Study):
     model: ModelTable
     analyze: AnalyzeTable = AnalyzeTable()
 
-    def run(self, base: Path, progress: Progress) -> Report:
+    def run(self, base: Path, progress: Progress) -> StudyResult:
         from lvjax.models import require_autonomous
 
         files = Files(base)
@@ -79,7 +79,7 @@ class AnalyzeStudy(Study):
             progress("Following starts", number, len(starts))
             fates.append(lv.fate(model, start, **table.given("t_end")))
             sections.append(f"From ({_show_state(start)}). {fates[-1]}")
-        return Report(
+        return StudyResult(
             summary="\n\n".join(sections),
             results={
                 **attributes(model, "parameters", "species"),
@@ -96,8 +96,8 @@ class AnalyzeStudy(Study):
 
 def _analyze_forced(
     model: "lv.Model", table: AnalyzeTable, files: Files, progress: Progress
-) -> Report:
-    from lvjax.analysis.cycles.forced_find import require_only_forcing
+) -> StudyResult:
+    from lvjax.analysis.cycles.forced import require_only_forcing
 
     require_only_forcing(model, "The analyze study")
     for key in _FIGURE_OPTIONS:
@@ -117,7 +117,7 @@ def _analyze_forced(
         sections.append(f"From ({_show_state(start)}). {cycles[-1]}")
     found = {number: cycle for number, cycle in enumerate(cycles) if cycle.ok}
     missed = len(cycles) - len(found)
-    return Report(
+    return StudyResult(
         summary="\n\n".join(sections),
         results={
             **attributes(model, "parameters", "species"),

@@ -12,7 +12,7 @@ from pydantic import AfterValidator
 
 import lvjax as lv
 from lvjax.cli.model_table import ModelTable
-from lvjax.cli.report import Drawing, Report, attributes
+from lvjax.cli.report import Drawing, StudyResult, attributes
 from lvjax.cli.schema import Count, Study, Table
 from lvjax.cli.studies.panels import one_panel
 from lvjax.cli.terminal import Progress
@@ -62,7 +62,7 @@ class BifurcateStudy(Study):
     model: ModelTable
     bifurcate: BifurcateTable
 
-    def run(self, base: Path, progress: Progress) -> Report:
+    def run(self, base: Path, progress: Progress) -> StudyResult:
         from lvjax.models import require_autonomous
 
         table, model = self.bifurcate, self.model.build(Files(base))
@@ -92,7 +92,7 @@ class BifurcateStudy(Study):
             warnings.append(
                 f"{early} of {len(parts)} branches and curves stop early; see their ends."
             )
-        return Report(
+        return StudyResult(
             summary="\n\n".join(map(str, [model, diagram, *curves])),
             results={
                 "parameters": model.parameters,

@@ -12,8 +12,9 @@ import numpy as np
 import pydantic
 from pydantic import AfterValidator, Field, TypeAdapter
 
+import lvjax as lv
 from lvjax.cli.model_table import ModelTable
-from lvjax.cli.report import Report
+from lvjax.cli.report import StudyResult
 from lvjax.cli.schema import (
     SOLVERS,
     Count,
@@ -29,14 +30,14 @@ from lvjax.cli.studies.panels import draw_over_time
 from lvjax.cli.studies.simulate import check_functions
 from lvjax.cli.terminal import Progress
 from lvjax.cli.time_functions import Files
-from lvjax.data.options import Options
+from lvjax.data.options import ReadOptions
 from lvjax.data.read import read_series
 from lvjax.data.records import hare_lynx
+from lvjax.deferred import pd
 from lvjax.errors import InputError
 from lvjax.inference.options import ValueKind, user_options
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.figure import Figure
 
     from lvjax.data.series import Series
@@ -44,7 +45,7 @@ if TYPE_CHECKING:
     from lvjax.inference.result import Fit
 
 _RECORDS = {"hare-lynx": hare_lynx}
-_READER_KEYS = tuple(field.name for field in dataclasses.fields(Options))
+_READER_KEYS = tuple(field.name for field in dataclasses.fields(ReadOptions))
 _PANELS_A_FIGURE = 12
 
 
@@ -142,8 +143,7 @@ class FitStudy(Study):
     model: ModelTable
     fit: FitTable
 
-    def run(self, base: Path, progress: Progress) -> Report:
-        import lvjax as lv
+    def run(self, base: Path, progress: Progress) -> StudyResult:
         from lvjax.models.catalogue import find_family
 
         if self.model.species is not None and self.model.reactions is None:
@@ -161,7 +161,7 @@ class FitStudy(Study):
         for warning in fit.warnings:
             # They go to standard error, once.
             summary = summary.replace(f"\nWarning: {warning}", "")
-        return Report(
+        return StudyResult(
             summary=summary,
             results=fit.to_dict(),
             tables={"parameters": fit.to_pandas, "fitted": lambda: _fitted_values(fit)},
@@ -173,8 +173,6 @@ class FitStudy(Study):
 
 
 def _figures(fit: "Fit", table: FitTable) -> dict[str, Callable[["Figure"], object]]:
-    import lvjax as lv
-
     figures: dict[str, Callable[[Figure], object]] = {}
     for page, first in enumerate(range(0, len(fit.data), _PANELS_A_FIGURE), start=1):
         shown = range(first, min(first + _PANELS_A_FIGURE, len(fit.data)))
@@ -188,8 +186,6 @@ def _figures(fit: "Fit", table: FitTable) -> dict[str, Callable[["Figure"], obje
 
 def _draw_series(fit: "Fit", table: FitTable, shown: range, figure: "Figure") -> None:
     """A panel for each series, with one legend for all."""
-    import lvjax as lv
-
     # A fit that failed has no interval worth drawing.
     options: dict[str, Any] = {"log": table.log_plot, "band": table.band if fit.ok else None}
     if len(fit.data) == 1:
@@ -214,8 +210,6 @@ def _draw_series(fit: "Fit", table: FitTable, shown: range, figure: "Figure") ->
 
 
 def _draw_interactions(fit: "Fit", figure: "Figure") -> None:
-    import lvjax as lv
-
     size = min(4 + 0.35 * len(fit.model.species), 14)
     figure.set_size_inches(size + 2, size)
     lv.plot.interactions(fit, ax=figure.subplots())
@@ -223,8 +217,6 @@ def _draw_interactions(fit: "Fit", figure: "Figure") -> None:
 
 def _fitted_values(fit: "Fit") -> "pd.DataFrame":
     """One row for each series, time and species."""
-    import pandas as pd
-
     from lvjax.inference.problem.data import series_names
 
     parts = []

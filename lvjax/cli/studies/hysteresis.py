@@ -9,7 +9,7 @@ from pydantic import Field
 
 import lvjax as lv
 from lvjax.cli.model_table import ModelTable
-from lvjax.cli.report import Report, attributes
+from lvjax.cli.report import StudyResult, attributes
 from lvjax.cli.run_options import RunTable
 from lvjax.cli.schema import Count, Study, Table
 from lvjax.cli.studies.simulate import check_size
@@ -53,7 +53,7 @@ class HysteresisStudy(Study):
     model: ModelTable
     hysteresis: HysteresisTable
 
-    def run(self, base: Path, progress: Progress) -> Report:
+    def run(self, base: Path, progress: Progress) -> StudyResult:
         files = Files(base)
         table, model = self.hysteresis, self.model.build(files)
         x0, options = table.start(model, "hysteresis"), table.arguments(model, "hysteresis")
@@ -76,7 +76,7 @@ class HysteresisStudy(Study):
             figures[f"early_warnings_{direction}"] = functools.partial(_draw_warnings, found)
             path = "" if table.members is None else " of path 0"
             sections.append(f"On the {direction} leg{path}. {found}")
-        return Report(
+        return StudyResult(
             summary="\n\n".join(sections),
             results={
                 **attributes(model, "parameters", "species"),

@@ -10,7 +10,7 @@ import numpy as np
 
 import lvjax as lv
 from lvjax.cli.model_table import ModelTable
-from lvjax.cli.report import Drawing, Report, attributes
+from lvjax.cli.report import Drawing, StudyResult, attributes
 from lvjax.cli.run_options import RunTable, remedy_for
 from lvjax.cli.schema import Count, Grid, Study, Values, expand
 from lvjax.cli.studies.panels import draw_over_time, one_panel
@@ -44,7 +44,7 @@ class SimulateStudy(Study):
     model: ModelTable
     simulate: SimulateTable
 
-    def run(self, base: Path, progress: Progress) -> Report:
+    def run(self, base: Path, progress: Progress) -> StudyResult:
         from lvjax.models import member_counts, structure_of
 
         files = Files(base)
@@ -81,7 +81,7 @@ class SimulateStudy(Study):
         figures: dict[str, Drawing] = {"trajectory": draw}
         if structure_of(model).coefficients and not drawn and span[0] < span[1]:
             figures["coefficients"] = one_panel(lv.plot.coefficients, model, span)
-        return Report(
+        return StudyResult(
             summary="\n".join(summary),
             results={
                 "parameters": model.parameters,

@@ -11,7 +11,7 @@ from pydantic import Field
 
 import lvjax as lv
 from lvjax.cli.model_table import ModelTable
-from lvjax.cli.report import Drawing, Report, attributes
+from lvjax.cli.report import Drawing, StudyResult, attributes
 from lvjax.cli.run_options import RunTable, remedy_for
 from lvjax.cli.schema import Count, Grid, OneOrMore, Study, Table, Values, expand, one_of
 from lvjax.cli.studies.panels import one_panel
@@ -100,7 +100,7 @@ class SweepStudy(Study):
     model: ModelTable
     sweep: SweepTable
 
-    def run(self, base: Path, progress: Progress, out: Path | None = None) -> Report:
+    def run(self, base: Path, progress: Progress, out: Path | None = None) -> StudyResult:
         """Do the work. Chunks go into `out` as they are made, and are resumed from there."""
         files = Files(base)
         table, model = self.sweep, self.model.build(files)
@@ -132,12 +132,12 @@ class SweepStudy(Study):
         if result.folder is not None:
             summary += f"\nEvery member is in {result.folder}, as Parquet."
         warnings = [*cautions, *report.warnings]
-        return Report(
+        return StudyResult(
             summary, results, tables, report.figures, warnings=warnings, failure=report.failure
         )
 
 
-def _sweep_report(result: "Sweep", log: bool) -> Report:
+def _sweep_report(result: "Sweep", log: bool) -> StudyResult:
     from lvjax.plot.heatmaps import heatmap, plane_of
 
     warnings, drawn = [], result.outputs
@@ -146,13 +146,13 @@ def _sweep_report(result: "Sweep", log: bool) -> Report:
     except InputError as error:
         warnings, drawn = [str(error)] * (log or len(result.varied) == 2), ()
     figures = _figures("heatmap", functools.partial(heatmap, result, log=log), drawn)
-    return Report(str(result), {}, {}, figures, warnings=warnings, failure=_failure(result))
+    return StudyResult(str(result), {}, {}, figures, warnings=warnings, failure=_failure(result))
 
 
-def _sobol_report(indices: "SobolIndices") -> Report:
+def _sobol_report(indices: "SobolIndices") -> StudyResult:
     keys = "outputs", "parameters", "first", "total", "first_interval", "total_interval", "level"
     drawn = tuple(np.array(indices.outputs, object)[~np.isnan(indices.total).any(axis=1)])
-    return Report(
+    return StudyResult(
         summary=str(indices),
         results={"sobol_indices": attributes(indices, *keys)},
         tables={"sobol_indices": indices.to_pandas},

@@ -3,22 +3,20 @@
 import dataclasses
 import importlib
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from lvjax.deferred import pd
 from lvjax.display import format_table, listing
 from lvjax.errors import InputError, check_level
 from lvjax.inference.bayes.density import LogDensity, target_of
 from lvjax.inference.bayes.priors import Flat
 from lvjax.inference.result import Fit
 from lvjax.models import structure_of
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 MAX_DOUBLINGS = 10
 # As Vehtari et al. (2021) advise, the second for four chains.
@@ -69,8 +67,6 @@ class Posterior:
     @property
     def samples(self) -> "pd.DataFrame":
         """The draws, chain after chain, one column a name."""
-        import pandas as pd
-
         return pd.DataFrame({name: values.ravel() for name, values in self.draws.items()})
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
@@ -81,8 +77,6 @@ class Posterior:
 
     def to_pandas(self) -> "pd.DataFrame":
         """One row for each name: mean, standard deviation, 95% interval and diagnostics."""
-        import pandas as pd
-
         low, high = zip(*self.intervals().values(), strict=True)
         columns = {"mean": self.mean, "sd": self.sd, "low": low, "high": high}
         columns |= {"rhat": self.rhat, "ess_bulk": self.ess_bulk, "ess_tail": self.ess_tail}

@@ -1,19 +1,17 @@
 """How far a fitted trajectory, and a new observation of it, may lie from the estimate."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import scipy.special
 from jaxtyping import Float
 
+from lvjax.deferred import pd
 from lvjax.errors import ComputationError, InputError, check_level, check_seed
 from lvjax.inference.likelihood.dynamics import trajectories
 from lvjax.inference.problem.data import series_position
 from lvjax.inference.result import Fit, solved
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 Table = Float[np.ndarray, "time species"]
 
@@ -44,8 +42,6 @@ class Bands:
 
     def to_pandas(self) -> "pd.DataFrame":
         """One row for each time and species."""
-        import pandas as pd
-
         index = pd.MultiIndex.from_product([self.ts, self.species], names=["time", "species"])
         columns = {
             name: getattr(self, name).ravel() for name in ("low", "high", "new_low", "new_high")

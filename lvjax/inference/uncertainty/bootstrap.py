@@ -1,13 +1,14 @@
 """Uncertainty by refitting resampled data, all replicates as one batch."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from lvjax.data.series import Series
+from lvjax.deferred import pd
 from lvjax.display import format_table
 from lvjax.errors import (
     ComputationError,
@@ -22,9 +23,6 @@ from lvjax.inference.optimise.levenberg import descend
 from lvjax.inference.result import Fit, require_optimum, solved
 from lvjax.integrate.options import check_result_size
 from lvjax.progress import Progress, reporting
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _CHUNK = 1024
 
@@ -48,8 +46,6 @@ class Bootstrap:
     @property
     def samples(self) -> "pd.DataFrame":
         """The converged estimates, one column an unknown."""
-        import pandas as pd
-
         return pd.DataFrame(self.estimates[self.converged], columns=list(self.fit.names))
 
     @property

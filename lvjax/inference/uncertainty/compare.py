@@ -1,17 +1,14 @@
 """Ranking fits of the same data by information criteria."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from lvjax.deferred import pd
 from lvjax.errors import InputError
 from lvjax.inference.observation.values import observed
 from lvjax.inference.result import Fit, require_optimum, solved
 from lvjax.models import structure_of
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> "pd.DataFrame":
@@ -20,8 +17,6 @@ def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> "pd.DataFrame":
     Likelihoods can only be compared on the same values, so other data are refused; so are
     probabilities (counts, censored zeros) beside densities.
     """
-    import pandas as pd
-
     listed = list(fits.values() if isinstance(fits, Mapping) else fits)
     if not listed:
         raise InputError("compare needs at least one fit.")

@@ -1,10 +1,11 @@
 """The error of a model at times that it was not fitted to."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from lvjax.deferred import pd
 from lvjax.display import format_table
 from lvjax.errors import ComputationError, InputError, whole_number
 from lvjax.inference.optimise.multistart import Multistart
@@ -14,9 +15,6 @@ from lvjax.integrate.options import check_scalar
 from lvjax.models.arrays import as_float_array
 from lvjax.models.parameters import START
 from lvjax.progress import Progress, reporting, silent
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -73,8 +71,6 @@ def holdout(
         times: Hold out these times.
         folds: Cut each series into this many blocks of time, and hold out each in turn.
     """
-    import pandas as pd
-
     require_optimum(fit, "holdout")
     masks = _masks(fit, after, times, folds)
     tables = []
@@ -117,8 +113,6 @@ def _masks(fit: Fit, after: float | None, times: Any, folds: int | None) -> list
 
 def _predict(fit: Fit, mask: np.ndarray) -> "pd.DataFrame":
     """Refit without the values in `mask`, and give a row for the prediction of each."""
-    import pandas as pd
-
     problem, guess = solved(fit).problem, solved(fit).rows[0].copy()
     data, observation = problem.likelihood.data, problem.likelihood.observation
     training = data._replace(weights=data.weights * ~mask, trust=data.trust * ~mask)

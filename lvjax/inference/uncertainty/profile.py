@@ -3,13 +3,14 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float
 from scipy.interpolate import PchipInterpolator
 
+from lvjax.deferred import pd
 from lvjax.display import format_table
 from lvjax.inference.likelihood.interface import Variation
 from lvjax.inference.optimise.levenberg import descend
@@ -17,9 +18,6 @@ from lvjax.inference.optimise.multistart import SAME_LOSS
 from lvjax.inference.problem.selection import select
 from lvjax.inference.result import Fit, require_optimum, solved
 from lvjax.progress import Progress, reporting
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _MAX_ROUNDS = 40
 # The aim for each step, in the square root of the deviance: about a third of a standard error.
@@ -58,8 +56,6 @@ class Profile:
 
     def to_pandas(self) -> "pd.DataFrame":
         """One row for each point of each profile."""
-        import pandas as pd
-
         rows = [
             (name, *point)
             for name, c in self.curves.items()

@@ -28,7 +28,7 @@ from lvjax.theory.seasonal.hypotheses import (
     is_trapping_region,
     off_diagonal,
 )
-from lvjax.theory.seasonal.reading import read_stages, require_stages
+from lvjax.theory.seasonal.rates import read_stages, require_stages
 from lvjax.theory.verdict import Verdict
 
 

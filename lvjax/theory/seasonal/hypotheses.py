@@ -14,7 +14,7 @@ from lvjax.errors import InputError
 from lvjax.integrate.options import check_scalar
 from lvjax.models import Model
 from lvjax.theory.community import TOLERANCE, phrase
-from lvjax.theory.seasonal.reading import read_rates
+from lvjax.theory.seasonal.rates import read_rates
 from lvjax.theory.seasonal.signals.bounds import average, extremes
 from lvjax.theory.seasonal.signals.signal import Signal, Timing
 from lvjax.theory.verdict import Verdict, certified

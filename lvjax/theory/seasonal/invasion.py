@@ -15,7 +15,7 @@ from lvjax.integrate.simulate import simulate
 from lvjax.models import Model, structure_of
 from lvjax.models.arrays import concrete, is_traced, without_tracers
 from lvjax.models.families.stages import with_rare_species
-from lvjax.theory.seasonal.reading import read_stages, require_stages
+from lvjax.theory.seasonal.rates import read_stages, require_stages
 from lvjax.theory.seasonal.signals.bounds import average
 from lvjax.theory.seasonal.signals.signal import Timing
 

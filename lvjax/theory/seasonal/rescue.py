@@ -17,7 +17,7 @@ from lvjax.models.scenario.fourier import Fourier
 from lvjax.models.scenario.piecewise import Interpolated, Pulses, Ramp
 from lvjax.models.scenario.time_function import TimeFunction
 from lvjax.theory.seasonal.invasion import Invasion, adult_index, residents_start
-from lvjax.theory.seasonal.reading import read_stages
+from lvjax.theory.seasonal.rates import read_stages
 from lvjax.theory.seasonal.signals.bounds import average
 
 Through = Literal["tau", "mortality"]
