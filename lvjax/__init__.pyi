@@ -49,11 +49,11 @@ from .models.driven import DrivenGLV as DrivenGLV
 from .models.model import Model as Model
 from .models.parameters import parameter as parameter
 from .models.random import random_community as random_community
+from .models.scenario.disturbances import Dilution as Dilution
+from .models.scenario.disturbances import Harvest as Harvest
+from .models.scenario.disturbances import Noise as Noise
+from .models.scenario.disturbances import Stocking as Stocking
 from .models.scenario.fourier import Fourier as Fourier
-from .models.scenario.hazards import Noise as Noise
-from .models.scenario.interventions import Dilution as Dilution
-from .models.scenario.interventions import Harvest as Harvest
-from .models.scenario.interventions import Stocking as Stocking
 from .models.scenario.piecewise import Interpolated as Interpolated
 from .models.scenario.piecewise import Pulses as Pulses
 from .models.scenario.piecewise import Ramp as Ramp

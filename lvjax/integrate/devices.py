@@ -91,13 +91,8 @@ def _devices() -> list[Any]:
 
 
 def _over_devices(run: Callable[[Any, Any], Any], mesh: Mesh) -> Callable[[Any, Any], Any]:
-    return jax.shard_map(
-        run,
-        mesh=mesh,
-        in_specs=(PartitionSpec(_AXIS), PartitionSpec()),
-        out_specs=PartitionSpec(_AXIS),
-        check_vma=False,
-    )
+    own, whole = PartitionSpec(_AXIS), PartitionSpec()
+    return jax.shard_map(run, mesh=mesh, in_specs=(own, whole), out_specs=own, check_vma=False)
 
 
 def _over_hosts(run: Callable[[Any, Any], Any], mesh: Mesh) -> Callable[[Any, Any], Any]:

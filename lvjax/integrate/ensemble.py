@@ -24,9 +24,9 @@ from lvjax.integrate.options import (
 )
 from lvjax.integrate.probe import probed_when_differentiated
 from lvjax.integrate.provisions import (
-    derived_start_error,
     member_keys,
     provide,
+    refuse_derived_start,
     with_room_for_history,
 )
 from lvjax.integrate.runs import Results, solve_block
@@ -34,7 +34,7 @@ from lvjax.integrate.solution import Solution, raise_if_failed
 from lvjax.integrate.taylor import Taylor
 from lvjax.integrate.terms import check_solver_size
 from lvjax.models import Model, member_counts, require_model, structure_of, with_parameters
-from lvjax.models.arrays import as_float_array, concrete
+from lvjax.models.arrays import as_float_array
 from lvjax.models.parameters import START, parse_address
 
 _DEGREE = 10
@@ -85,12 +85,9 @@ def ensemble(
     options = make_options(
         rtol=rtol, atol=atol, solver=solver, dt=dt, max_dt=max_dt, max_steps=max_steps, mode=mode
     )
-    options = provide(
-        options, model, times, start_time, history=history, history_steps=history_steps, key=key
-    )
-    given = concrete(starts)
-    if given is not None and given[..., structure_of(model).free_count :].any():
-        raise derived_start_error(model)
+    extras: dict[str, Any] = {"history": history, "history_steps": history_steps, "key": key}
+    options = provide(options, model, times, start_time, **extras)
+    refuse_derived_start(model, starts)
 
     counts = member_counts(model) | ({START: len(starts)} if starts.ndim == 2 else {})
     paths = {}
@@ -111,9 +108,7 @@ def ensemble(
     if grid is not None:
         model, starts = _expand_grid(model, starts, axes, paths.get("members", 1))
         # The grid may hold longer delays.
-        options = provide(
-            options, model, times, start_time, history=history, history_steps=history_steps, key=key
-        )
+        options = provide(options, model, times, start_time, **extras)
     solution = with_room_for_history(
         lambda options: _ensemble(model, starts, times, start_time, options, shape),
         options,

@@ -75,12 +75,11 @@ def make_options(
         raise InputError(f"max_steps must be a whole number from 1 to 2^31 - 1; got {max_steps!r}.")
     if mode not in get_args(Mode):
         raise unknown_name("mode", mode, get_args(Mode))
+    no_limit = as_float_array(np.inf, "max_dt")
     return Options(
         rtol=tolerance,
         atol=check_scalar(atol, "atol", "nonnegative"),
-        max_dt=as_float_array(np.inf, "")
-        if max_dt is None
-        else check_scalar(max_dt, "max_dt", "positive"),
+        max_dt=no_limit if max_dt is None else check_scalar(max_dt, "max_dt", "positive"),
         dt=None if dt is None else check_scalar(dt, "dt", "positive"),
         solver=solver,
         default_solver=default_solver,

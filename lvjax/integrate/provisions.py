@@ -1,24 +1,103 @@
 """What models with delays or noise need besides a start: a history, room for it, and a key."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Protocol, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, UInt32
+from jaxtyping import Array, Float, UInt32
 
-from lvjax.errors import InputError, whole_number
-from lvjax.integrate.history import History, as_history
-from lvjax.integrate.options import Options
+from lvjax.errors import InputError, unknown_name, whole_number
+from lvjax.integrate.options import Options, check_state
 from lvjax.integrate.status import Code, Status
 from lvjax.integrate.taylor import Taylor
-from lvjax.models import Model, delays_of, start_from_history, structure_of
+from lvjax.models import (
+    Coefficient,
+    Model,
+    delays_of,
+    earliest_break,
+    start_from_history,
+    structure_of,
+)
 from lvjax.models.arrays import concrete, is_traced
+from lvjax.models.captured import Captured, capture
 from lvjax.models.parameters import check_values
 from lvjax.models.quadrature import Panels
+from lvjax.models.scenario.coefficient import Scalar
+
+MAX_HISTORY_STEPS = 2**20
+_MOST_AUTOMATIC_STEPS = 2**16
+_USUAL_STEPS = 192
+
+
+class History(eqx.Module):
+    """The abundances before the start: constants and functions of time, in the species' order."""
+
+    parts: tuple[Coefficient | Captured | Array, ...]
+
+    def __call__(self, t: Scalar) -> Float[Array, " free"]:
+        return jnp.concatenate([jnp.atleast_1d(p(t) if callable(p) else p) for p in self.parts])
+
+    @property
+    def varies(self) -> bool:
+        return any(map(callable, self.parts))
+
+    @property
+    def longest_step(self) -> Scalar:
+        """The longest step that is sure to notice what repeats in it."""
+        steps = [part.longest_step for part in self._coefficients]
+        return jnp.array([jnp.inf, *(step for step in steps if step is not None)]).min()
+
+    @property
+    def next_break(self) -> Callable[[Scalar], Scalar] | None:
+        """Gives the first jump or corner after a time. None if there are no declared ones."""
+        if all(part.is_smooth for part in self._coefficients):
+            return None
+        return lambda t: earliest_break(self._coefficients, t)
+
+    @property
+    def _coefficients(self) -> list[Coefficient]:
+        return [part for part in self.parts if isinstance(part, Coefficient)]
+
+
+def as_history(given: Any, model: Model) -> History:
+    """Constants, one function for all species, or a number or a function for each.
+
+    Functions are frozen: `jit` knows one only by its identity, and would miss a changed closure.
+    """
+    names = model.species[: structure_of(model).free_count]
+    if isinstance(given, History):
+        return given
+    entries = list(given.values()) if isinstance(given, Mapping) else given
+    if callable(given):
+        parts = [_frozen(given)]
+    elif not isinstance(entries, list | tuple) or not any(map(callable, entries)):
+        return History((check_state(model, given, "history")[: len(names)],))
+    else:
+        if isinstance(given, Mapping):
+            for name in given.keys() - set(names):
+                raise unknown_name("species in history:", name, names)
+            if missing := [name for name in names if name not in given]:
+                raise InputError(f"history gives no value for {', '.join(missing)}.")
+            entries = [given[name] for name in names]
+        numbers = check_state(model, [0 if callable(e) else e for e in entries], "history")
+        parts = [_frozen(e) if callable(e) else numbers[i] for i, e in enumerate(entries)]
+    history = History(tuple(parts))
+    if (shape := eqx.filter_eval_shape(history, jnp.zeros(())).shape) != (len(names),):
+        raise InputError(
+            f"history(t) must give one value for each of {', '.join(names)}; it gives "
+            f"shape {shape}."
+        )
+    return history
+
+
+def _frozen(function: Callable[[Any], Any]) -> Any:
+    if isinstance(function, Coefficient) and len(function.value_shape) < 2:
+        return function
+    return capture(lambda t: jnp.ravel(jnp.asarray(function(t))), "history", ())
 
 
 class _HasStatus(Protocol):
@@ -27,10 +106,6 @@ class _HasStatus(Protocol):
 
 
 Result = TypeVar("Result", bound=_HasStatus)
-
-MAX_HISTORY_STEPS = 2**20
-_MOST_AUTOMATIC_STEPS = 2**16
-_USUAL_STEPS = 192
 
 
 def provide(
@@ -98,16 +173,17 @@ def check_single(model: Model, x0: Array, t0: Array, options: Options) -> None:
     if (given := np.asarray(x0)[free:]).any():
         implied = concrete(completed_start(model, x0, t0, options.history))
         if implied is not None and not np.allclose(given, implied[free:], rtol=1e-4, atol=0):
-            raise derived_start_error(model)
+            refuse_derived_start(model, x0)
 
 
-def derived_start_error(model: Model) -> InputError:
-    """The error for a start that sets species which follow from the others' history."""
-    free = structure_of(model).free_count
-    return InputError(
-        f"The start of {', '.join(model.species[free:])} follows from the history of the others. "
-        f"Give x0 only for {', '.join(model.species[:free])}."
-    )
+def refuse_derived_start(model: Model, x0: Array) -> None:
+    """Raise if a start is seen to set species that follow from the others' history."""
+    given, free = concrete(x0), structure_of(model).free_count
+    if given is not None and given[..., free:].any():
+        raise InputError(
+            f"The start of {', '.join(model.species[free:])} follows from the history of the "
+            f"others. Give x0 only for {', '.join(model.species[:free])}."
+        )
 
 
 @eqx.filter_jit

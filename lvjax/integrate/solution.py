@@ -1,7 +1,7 @@
 """The result of `simulate` and `ensemble`."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,13 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from lvjax.deferred import pd
 from lvjax.display import format_table
 from lvjax.errors import ComputationError, unknown_name
 from lvjax.integrate.status import Code, Status
 from lvjax.models.arrays import concrete
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 class Solution(eqx.Module):
@@ -72,8 +70,6 @@ class Solution(eqx.Module):
 
     def to_pandas(self) -> "pd.DataFrame":
         """One column a species, indexed by time; for an ensemble, by member and time."""
-        import pandas as pd
-
         times = np.broadcast_to(self.ts, self.xs.shape[:-1]).ravel()
         index = pd.Index(times, name="time")
         if self.xs.ndim > 2:

@@ -162,11 +162,9 @@ class System(eqx.Module):
 
     def limited(self, options: Options, s: Any) -> Options:
         """`options`, with `max_dt` cut to what the model's seasons allow at the time `s`."""
-
-        def own(model: Model, t: Array) -> Array | None:
-            return longest_step_of(model, t)
-
-        each = jax.vmap(own, (_member_axes(self.model), 0)) if self.t0.ndim else own
+        each: Callable = longest_step_of
+        if self.t0.ndim:
+            each = jax.vmap(each, (_member_axes(self.model), 0))
         longest = each(*lax.stop_gradient((self.model, self.t0 + s)))
         if longest is None:
             return options
@@ -273,13 +271,9 @@ def smallest_step(s: PerMember) -> PerMember:
 
 def _evaluate(model: Model, method: str, t: PerMember, x: Coordinates) -> Coordinates:
     """Call a model's method, written for one state, on one state or on a block."""
-
-    def one(model: Model, t: Array, x: Array) -> Array:
-        return checked_rates(model, method, t, x)
-
     if x.ndim == 1:
-        return one(model, t, x)
-    return jax.vmap(one, in_axes=(_member_axes(model), 0, -1), out_axes=-1)(model, t, x)
+        return checked_rates(model, method, t, x)
+    return jax.vmap(checked_rates, (_member_axes(model), None, 0, -1), -1)(model, method, t, x)
 
 
 def _member_axes(model: Model) -> Model:

@@ -64,7 +64,7 @@ def solver_with_tolerances(options: Options) -> diffrax.AbstractSolver:
     """
 
     def fill(solver: Any) -> Any:
-        if not isinstance(solver, diffrax.AbstractImplicitSolver):
+        if not _is_implicit(solver):
             return solver
         open_value = diffrax.with_stepsize_controller_tols(optx.Newton)().rtol
         rtol = jax.lax.stop_gradient(options.rtol)

@@ -40,13 +40,13 @@ class DelayTerms(NamedTuple):
         species: For each delayed term, the species whose past it reads.
         parameters: The parameters that the delays depend on.
         read_late: Vector parameters whose entry i is also read one delay of term i earlier.
-        followers: How many species, the last ones, take their start from the others' history.
+        derived_count: How many species, the last ones, start from the others' history.
     """
 
     species: tuple[int, ...] = ()
     parameters: frozenset[str] = frozenset()
     read_late: tuple[str, ...] = ()
-    followers: int = 0
+    derived_count: int = 0
 
 
 class Model(eqx.Module, metaclass=TakesFunctions):
@@ -104,11 +104,7 @@ class Model(eqx.Module, metaclass=TakesFunctions):
     @property
     def parameter_specs(self) -> dict[str, ParameterSpec]:
         """The constraint and axes of each parameter."""
-        return {
-            field.name: field.metadata.get("spec", ParameterSpec())
-            for field in dataclasses.fields(self)
-            if not field.metadata.get("static")
-        }
+        return _declared_specs(type(self))
 
     @property
     def parameters(self) -> dict[str, Array]:
@@ -172,12 +168,8 @@ class Model(eqx.Module, metaclass=TakesFunctions):
 
     def __check_init__(self) -> None:
         # Equinox calls this after any __init__, so a subclass with its own is converted too.
-        self._store(
-            {
-                name: as_float_array(value, f"Parameter {name}")
-                for name, value in self.parameters.items()
-            }
-        )
+        given = self.parameters.items()
+        self._store({name: as_float_array(value, f"Parameter {name}") for name, value in given})
         object.__setattr__(self, "species", self._resolve_species())
         self._validate()
 
@@ -200,7 +192,7 @@ class Model(eqx.Module, metaclass=TakesFunctions):
         """`per_capita` or `vector_field`, given the abundance that each delayed term reads."""
         return checked_rates(self, method, t, x)
 
-    def _start_of_followers(
+    def _with_derived_start(
         self, x0: State, t0: Array, history: Any, panels: Any, timetable: Any
     ) -> State:
         """`x0`, with the species that follow from the others' `history` filled in."""
@@ -210,7 +202,7 @@ class Model(eqx.Module, metaclass=TakesFunctions):
         """The longest step that notices the waves in the equations; None if there are none."""
         return None
 
-    def _require_room(self, verb: str) -> None:
+    def _check_size(self, verb: str) -> None:
         """Raise if the model is too large for `verb`."""
 
     @classmethod
@@ -218,7 +210,7 @@ class Model(eqx.Module, metaclass=TakesFunctions):
         cls, function: Callable[[str, Any], Any], args: tuple, named: dict[str, Any]
     ) -> tuple[tuple, dict[str, Any]]:
         """The constructor's arguments, with `function(name, value)` for each parameter's value."""
-        own = {field.name for field in dataclasses.fields(cls) if not field.metadata.get("static")}
+        own = _declared_specs(cls)
         return args, {name: function(name, v) if name in own else v for name, v in named.items()}
 
     @classmethod
@@ -226,16 +218,13 @@ class Model(eqx.Module, metaclass=TakesFunctions):
         """A member with `count` species (where that is free) and placeholder values."""
         lengths = cls._axis_lengths(len(cls.species) or count)
         values: dict[str, Any] = {}
-        for field in dataclasses.fields(cls):
-            if field.metadata.get("static"):
-                continue
-            axes = field.metadata.get("spec", ParameterSpec()).axes
+        for name, (_, axes) in _declared_specs(cls).items():
             if not set(axes) <= set(lengths):
                 raise InputError(
-                    f"The size of {field.name} does not follow from the number of species: "
+                    f"The size of {name} does not follow from the number of species: "
                     f"pass a {cls.__name__} instance, not the class."
                 )
-            values[field.name] = np.ones([lengths[axis] for axis in axes])
+            values[name] = np.ones([lengths[axis] for axis in axes])
         return cls(**values)
 
     @classmethod
@@ -356,6 +345,11 @@ def describe(family: str, values: Mapping[str, Any], species: Sequence[str]) -> 
     shown = [f"{name}={format_value(value)}" for name, value in values.items()]
     names = species if len(species) <= 8 else f"<{len(species)} names>"
     return f"{family}({', '.join([*shown, f'species={names}'])})"
+
+
+def _declared_specs(family: type[Model]) -> dict[str, ParameterSpec]:
+    fields = [field for field in dataclasses.fields(family) if not field.metadata.get("static")]
+    return {field.name: field.metadata.get("spec", ParameterSpec()) for field in fields}
 
 
 @functools.lru_cache(maxsize=256)

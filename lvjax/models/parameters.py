@@ -64,10 +64,8 @@ def axis_lengths(
             for axis, length in zip(axes[::-1], shape[::-1], strict=False)
         )
         if not fits:
-            sizes = ", ".join(
-                f"{lengths[axis]} {axis}" if axis in lengths else axis for axis in axes
-            )
-            wanted = f"have shape ({sizes})" if axes else "be a number"
+            sizes = [f"{lengths[axis]} {axis}" if axis in lengths else axis for axis in axes]
+            wanted = f"have shape ({', '.join(sizes)})" if axes else "be a number"
             raise InputError(
                 f"Parameter {name} must {wanted}, with one more leading axis for the members "
                 f"of an ensemble; got shape {shape}."

@@ -8,13 +8,12 @@ import numpy as np
 import scipy.sparse
 
 from lvjax.errors import InputError, unknown_name
+from lvjax.models.access import undelayed_field
 from lvjax.models.catalogue import FAMILIES
 from lvjax.models.driven import DrivenGLV
 from lvjax.models.model import Model
-from lvjax.models.rates import undelayed_field
+from lvjax.models.scenario.disturbances import Dilution, Extinction, Harvest, Noise, Stocking
 from lvjax.models.scenario.fourier import Fourier
-from lvjax.models.scenario.hazards import Extinction, Noise
-from lvjax.models.scenario.interventions import Dilution, Harvest, Stocking
 from lvjax.models.scenario.part import Part
 from lvjax.models.scenario.piecewise import Interpolated, Pulses, Ramp
 from lvjax.models.scenario.scenario import Scenario, as_scenario
@@ -23,20 +22,9 @@ from lvjax.models.text.equations import Equations
 from lvjax.models.text.reactions import Reactions
 
 _CUSTOM, _SCENARIO = "custom", "scenario"
-_PARTS: dict[str, Any] = {
-    part.__name__.lower(): part
-    for part in (
-        Fourier,
-        Ramp,
-        Pulses,
-        Interpolated,
-        Harvest,
-        Stocking,
-        Dilution,
-        Noise,
-        Extinction,
-    )
-}
+_COEFFICIENTS = Fourier, Ramp, Pulses, Interpolated
+_DISTURBANCES = Harvest, Stocking, Dilution, Noise, Extinction
+_PARTS: dict[str, Any] = {part.__name__.lower(): part for part in _COEFFICIENTS + _DISTURBANCES}
 _KINDS: dict[str, type[Model]] = {
     **FAMILIES,
     "driven-glv": DrivenGLV,
@@ -137,7 +125,7 @@ def _rebuild_scenario(record: Mapping[str, Any], custom: Any) -> Model:
     model = as_scenario(from_record(record["model"], custom))
     for address, described in record["coefficients"].items():
         # Not by `replace`: a fitted function may leave its parameter's range, and must still load.
-        model = model._varying(address, rebuilt(described))
+        model = model._with_coefficient(address, rebuilt(described))
     if not (record["interventions"] or record["noise"] or record["extinction"]):
         return model
     return Scenario(

@@ -112,7 +112,7 @@ class SparseGLV(Model):
         A = zeros.at[self.rows, self.columns].set(self.entries)
         return GLV(r=self.r, A=A, species=self.species)
 
-    def _require_room(self, verb: str) -> None:
+    def _check_size(self, verb: str) -> None:
         if verb in _MATRIX_FREE_VERBS:
             return
         self._require_few_species(verb)

@@ -5,8 +5,7 @@ import dataclasses
 from lvjax.errors import InputError
 from lvjax.models.model import Model, defining_class, require_model, require_no_members
 from lvjax.models.scenario.coefficient import Coefficient
-from lvjax.models.scenario.hazards import Extinction, Noise
-from lvjax.models.scenario.interventions import Intervention
+from lvjax.models.scenario.disturbances import Extinction, Intervention, Noise
 from lvjax.models.scenario.scenario import as_scenario
 
 JUMPS = "jumps or corners in time"
@@ -106,7 +105,7 @@ def structure_of(model: Model) -> Structure:
     return Structure(
         model=model,
         base=scenario._base,
-        free_count=len(model.species) - terms.followers,
+        free_count=len(model.species) - terms.derived_count,
         delayed_species=terms.species,
         delay_parameters=terms.parameters,
         coefficients=scenario.coefficients,
@@ -121,15 +120,15 @@ def without_disturbances(model: Model) -> Model:
     """The model with its functions of time, but no interventions, noise or extinction."""
     scenario = as_scenario(model)
     plan = dataclasses.replace(scenario._plan, targets=())
-    calm = scenario._with(_interventions=(), _noise=None, _extinction=None, _plan=plan)
-    return calm if calm.coefficients else calm.at(0.0)
+    undisturbed = scenario._with(_interventions=(), _noise=None, _extinction=None, _plan=plan)
+    return undisturbed if undisturbed.coefficients else undisturbed.at(0.0)
 
 
 def require_single(model: Model, verb: str) -> None:
     """Raise unless `model` is one parameter set, of a size that `verb` can take."""
     require_no_members(model, verb)
     # Every verb on one parameter set starts here, so a new one cannot exhaust memory either.
-    as_scenario(model)._base._require_room(verb)
+    as_scenario(model)._base._check_size(verb)
 
 
 def require_ordinary(model: Model, verb: str) -> None:

@@ -15,12 +15,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from lvjax.errors import InputError, unknown_name
 from lvjax.integrate.ensemble import ensemble
-from lvjax.integrate.history import as_history
 from lvjax.integrate.options import check_scalar, check_state, check_times
-from lvjax.integrate.provisions import derived_start_error
+from lvjax.integrate.provisions import as_history, refuse_derived_start
 from lvjax.integrate.solution import Solution
 from lvjax.integrate.status import Code
-from lvjax.models import Model, member_counts, require_model, structure_of
+from lvjax.models import Model, member_counts, require_model
 from lvjax.models.arrays import AnyArray, as_float_array, is_traced
 from lvjax.models.keys import single_key
 from lvjax.models.parameters import START, Address, parse_address
@@ -85,7 +84,6 @@ class Job:
         x0: Any,
         ts: Any,
         design: SweepDesign,
-        *,
         reduce: Any,
         threshold: Any,
         transient: Any,
@@ -259,5 +257,4 @@ def _check_corners(runs: _SharedInputs, design: SweepDesign) -> None:
         # The index would count corners, which the user has never seen.
         cause = re.sub(r" at index [0-9, ]+", "", str(error))
         raise InputError(f"Some members would not be valid. {cause}") from None
-    if np.asarray(starts)[:, structure_of(model).free_count :].any():
-        raise derived_start_error(model)
+    refuse_derived_start(model, starts)

@@ -2,25 +2,23 @@
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from lvjax.deferred import pd
 from lvjax.display import format_table
 from lvjax.errors import unknown_name
 from lvjax.integrate.status import Code, Status
 from lvjax.sweeps.capacity import require_memory
 from lvjax.sweeps.layout import STATUS_NAMES, TableLayout, status_codes
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 _ROWS_SHOWN = 20
 
 
 class RunningTotals:
-    """Running totals over chunks, so that a summary needs no second pass."""
+    """Counts, sums and extremes of the chunks so far, so that a summary needs no second pass."""
 
     def __init__(self, layout: TableLayout) -> None:
         self.columns = layout.output_columns

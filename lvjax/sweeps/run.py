@@ -3,7 +3,7 @@
 import math
 import os
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -81,16 +81,7 @@ def sweep(
         design = SampleDesign(
             ranges, samples, "sobol" if sampling is None else sampling, 0 if seed is None else seed
         )
-    job = Job(
-        model,
-        x0,
-        ts,
-        design,
-        reduce=reduce,
-        threshold=threshold,
-        transient=transient,
-        options=options,
-    )
+    job = Job(model, x0, ts, design, reduce, threshold, transient, options)
     return run_job(job, out, chunk_size, progress)
 
 
@@ -100,7 +91,11 @@ def run_job(job: Job, out: Any, chunk_size: int | None, progress: Progress | boo
         raise InputError("A sweep runs in one process. Over several hosts, use ensemble.")
     reporting(progress)  # A bad value is refused before the folder is touched.
     if out is None:
-        return _run_in_memory(job, _plan_table(job, chunk_size), progress)
+        layout = _plan_table(job, chunk_size)
+        needed = 8 * layout.members * len(layout.columns) + layout.chunk_size * job.member_bytes
+        remedy = "Write it to a folder: out= in Python, --out on the command line."
+        capacity.require_memory(needed, "The result", remedy)
+        return _fill(_MemoryStore(layout), job, progress)
 
     folder = as_folder(out)
     found = Store.find(folder)
@@ -123,7 +118,7 @@ def run_job(job: Job, out: Any, chunk_size: int | None, progress: Progress | boo
             _warn(
                 f"{folder / strays[0]} is no part of the sweep, but Parquet readers will take it."
             )
-        return _run_in_store(job, store, progress)
+        return _fill(store, job, progress)
 
 
 def _plan_table(job: Job, chunk_size: int | None, earlier: int | None = None) -> TableLayout:
@@ -144,31 +139,25 @@ def _plan_table(job: Job, chunk_size: int | None, earlier: int | None = None) ->
     return layout
 
 
-def _run_in_memory(job: Job, layout: TableLayout, progress: Progress | bool | None) -> Sweep:
-    needed = 8 * layout.members * len(layout.columns) + layout.chunk_size * job.member_bytes
-    remedy = "Write it to a folder: out= in Python, --out on the command line."
-    capacity.require_memory(needed, "The result", remedy)
-    totals, tables = RunningTotals(layout), []
-    with reporting(progress) as report:
-        report("Sweeping", 0, layout.members)
-        for chunk, table in _compute(job, layout, range(layout.chunks)):
-            tables.append(table)
-            totals.add(table)
-            report("Sweeping", layout.span(chunk)[1], layout.members)
-    return Sweep(layout, totals, _InMemory(tables), None)
+class _MemoryStore:
+    """Stands in for a `Store` where a sweep has no folder."""
+
+    def __init__(self, layout: TableLayout) -> None:
+        self.layout, self.folder = layout, None
+        self._tables: dict[int, pa.Table] = {}
+
+    def missing(self) -> list[int]:
+        return [chunk for chunk in range(self.layout.chunks) if chunk not in self._tables]
+
+    def write(self, chunk: int, table: pa.Table) -> None:
+        self._tables[chunk] = table
+
+    def read(self, chunk: int, columns: list[str] | None = None) -> pa.Table:
+        return self._tables[chunk].select(columns or self.layout.columns)
 
 
-class _InMemory:
-    """Reads chunks that are held in memory. A closure would keep a result from being pickled."""
-
-    def __init__(self, tables: list[pa.Table]) -> None:
-        self._tables = tables
-
-    def __call__(self, chunk: int, columns: list[str]) -> pa.Table:
-        return self._tables[chunk].select(columns)
-
-
-def _run_in_store(job: Job, store: Store, progress: Progress | bool | None) -> Sweep:
+def _fill(store: Store | _MemoryStore, job: Job, progress: Progress | bool | None) -> Sweep:
+    """Compute the chunks that `store` lacks, or holds damaged."""
     layout, totals, missing = store.layout, RunningTotals(store.layout), set(store.missing())
     with reporting(progress) as report:
         saved = [chunk for chunk in range(layout.chunks) if chunk not in missing]
@@ -180,28 +169,18 @@ def _run_in_store(job: Job, store: Store, progress: Progress | bool | None) -> S
                 _warn(f"Chunk {chunk} in {store.folder} is damaged, and is computed again.")
                 missing.add(chunk)
         report("Sweeping", int(totals.statuses.sum()), layout.members)
-        for chunk, table in _compute(job, layout, sorted(missing)):
+        chunks = sorted(missing)
+        launches = (job.launch(*layout.span(chunk), layout.chunk_size) for chunk in chunks)
+        wait: Any = next(launches, None)
+        for chunk in chunks:
+            columns = wait()
+            # The devices work on the next chunk while this one is saved.
+            wait = next(launches, None)
+            table = layout.table(chunk, *columns)
             store.write(chunk, table)
             totals.add(table)
             report("Sweeping", int(totals.statuses.sum()), layout.members)
     return Sweep(layout, totals, store.read, store.folder)
-
-
-def _compute(
-    job: Job, layout: TableLayout, chunks: Sequence[int]
-) -> Iterator[tuple[int, pa.Table]]:
-    """The table of each chunk. The devices work on the next while the caller saves one."""
-
-    def launch(place: int) -> Any:
-        if place < len(chunks):
-            return job.launch(*layout.span(chunks[place]), layout.chunk_size)
-        return None
-
-    running = launch(0)
-    for place, chunk in enumerate(chunks):
-        columns = running()
-        running = launch(place + 1)
-        yield chunk, layout.table(chunk, *columns)
 
 
 def _warn(message: str) -> None:

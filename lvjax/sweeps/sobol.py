@@ -4,11 +4,12 @@ import dataclasses
 import os
 import statistics
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
+from lvjax.deferred import pd
 from lvjax.display import format_table, listing
 from lvjax.errors import ComputationError, check_level, unknown_name
 from lvjax.integrate.options import check_scalar, make_options
@@ -20,9 +21,6 @@ from lvjax.sweeps.job import Job
 from lvjax.sweeps.reduce import Reducer
 from lvjax.sweeps.result import Sweep
 from lvjax.sweeps.run import run_job
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _ROWS_SHOWN = 40
 
@@ -56,16 +54,11 @@ class SobolIndices:
 
     def to_pandas(self) -> "pd.DataFrame":
         """One row for each output and parameter."""
-        import pandas as pd
-
         parts = self.first, self.first_interval, self.total, self.total_interval
-        return pd.DataFrame(
-            np.dstack(parts).reshape(-1, 6),
-            pd.MultiIndex.from_product(
-                [self.outputs, self.parameters], names=["output", "parameter"]
-            ),
-            [f"{kind}{end}" for kind in ("first", "total") for end in ("", "_low", "_high")],
-        )
+        index = pd.MultiIndex.from_product([self.outputs, self.parameters])
+        index.names = ["output", "parameter"]
+        columns = ["first", "first_low", "first_high", "total", "total_low", "total_high"]
+        return pd.DataFrame(np.dstack(parts).reshape(-1, 6), index, columns)
 
     def __getitem__(self, output: str) -> "pd.DataFrame":
         """The rows of one output."""
@@ -132,16 +125,7 @@ def sobol_indices(
     level = check_level(level)
     fill = None if fill is None else float(check_scalar(fill, "fill", "real"))
     design = SaltelliDesign(ranges, samples, sampling, seed)
-    job = Job(
-        model,
-        x0,
-        ts,
-        design,
-        reduce=reduce,
-        threshold=threshold,
-        transient=transient,
-        options=options,
-    )
+    job = Job(model, x0, ts, design, reduce, threshold, transient, options)
     require_memory(64 * samples * design.shape[1], "Estimating the indices", "Use fewer samples.")
     result = run_job(job, out, chunk_size, progress)
 

@@ -133,32 +133,29 @@ class Store:
 
     def strays(self) -> list[str]:
         """Files that a Parquet reader would take for part of the table, though they are not."""
-        names = {name for name in self._listing() if not name.startswith(("_", "."))}
-        return sorted(names.difference(map(_chunk_name, range(self.layout.chunks))))
+        return sorted(self._visible_files() - set(map(_chunk_name, range(self.layout.chunks))))
 
     def missing(self) -> list[int]:
         """The chunks that have no file."""
-        names = set(self._listing())
+        names = self._visible_files()
         return [chunk for chunk in range(self.layout.chunks) if _chunk_name(chunk) not in names]
 
-    def _listing(self) -> list[str]:
+    def _visible_files(self) -> set[str]:
         try:
-            return os.listdir(self.folder)
+            return {name for name in os.listdir(self.folder) if not name.startswith(("_", "."))}
         except FileNotFoundError:
-            return []
+            return set()
         except OSError as error:
             raise InputError(f"Cannot read {self.folder}: {error.strerror}.") from None
 
     @contextlib.contextmanager
     def writing(self) -> Iterator[None]:
         """Begin or resume the sweep, and keep other writers out until the block ends."""
-        if Store.find(self.folder) is None:
-            for name in sorted(self._listing()):
-                if not name.startswith(("_", ".")):
-                    raise InputError(
-                        f"{self.folder} holds {name} but no {MANIFEST}. "
-                        "A sweep needs a new or empty folder."
-                    )
+        if Store.find(self.folder) is None and (names := self._visible_files()):
+            raise InputError(
+                f"{self.folder} holds {min(names)} but no {MANIFEST}. "
+                "A sweep needs a new or empty folder."
+            )
         with contextlib.ExitStack() as stack:
             try:
                 self.folder.mkdir(parents=True, exist_ok=True)

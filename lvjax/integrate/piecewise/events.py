@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from lvjax.integrate.runge_kutta import Polynomial, interpolate
 from lvjax.integrate.system import System, by_kind
 from lvjax.models import structure_of
-from lvjax.models.scenario.interventions import Effect
+from lvjax.models.scenario.disturbances import Effect
 
 Vector = Float[Array, " state"]
 Mask = Bool[Array, " state"]

@@ -48,7 +48,7 @@ class StageStructured(Model):
 
     def _delay_terms(self) -> DelayTerms:
         count = len(self.species) // 2
-        return DelayTerms(tuple(range(count)), frozenset(["tau"]), _READ_LATE, followers=count)
+        return DelayTerms(tuple(range(count)), frozenset(["tau"]), _READ_LATE, derived_count=count)
 
     def _delays(self) -> Array:
         return self.tau
@@ -69,7 +69,7 @@ class StageStructured(Model):
             ]
         )
 
-    def _start_of_followers(
+    def _with_derived_start(
         self,
         x0: State,
         t0: Array,
@@ -78,7 +78,7 @@ class StageStructured(Model):
         timetable: Timetable,
     ) -> State:
         count = len(self.species) // 2
-        rough = any(timetable.addresses[k].name in _READ_LATE for k, _ in timetable.clocks)
+        has_breaks = any(timetable.addresses[k].name in _READ_LATE for k, _ in timetable.clocks)
 
         def either_break(t: Array) -> Array:
             own = timetable.next_break_in(_READ_LATE, t)
@@ -90,7 +90,7 @@ class StageStructured(Model):
                 survival = jnp.exp(-timetable.integral("mortality", births, t0))
                 return (timetable.late("birth", births) * history(born) * survival)[i]
 
-            breaks = either_break if rough or panels.next_break else None
+            breaks = either_break if has_breaks or panels.next_break else None
             return integrate_panels(
                 surviving, t0 - self.tau[i], t0, panels.number, MAX_BREAKS_IN_A_DELAY, breaks
             )
@@ -139,7 +139,7 @@ class _Invaded(StageStructured):
         adults = rates[:count] - rare * (self.a * residents).sum(axis=1)
         return jnp.pad(adults, (0, len(x) - count))
 
-    def _start_of_followers(
+    def _with_derived_start(
         self, x0: State, t0: Array, history: Any, panels: Any, timetable: Timetable
     ) -> State:
         return x0

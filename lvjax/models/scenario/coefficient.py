@@ -91,7 +91,7 @@ class Coefficient(Part):
             own = {name: values[name][min(member, len(values[name]) - 1)] for name in varying}
             one = self._with_parameters(own)
             with jax.ensure_compile_time_eval():
-                times = one._telling_times()
+                times = one._times_of_extremes()
                 found = np.asarray(_evaluate(one, times))
             if not found.size:
                 return
@@ -105,7 +105,7 @@ class Coefficient(Part):
                     "rates may take either sign."
                 )
 
-    def _telling_times(self) -> np.ndarray:
+    def _times_of_extremes(self) -> np.ndarray:
         """Times at which it comes to, or close to, its least and greatest values."""
         breaks = np.unique(np.asarray(self.break_times()))
         if self.repeat_period is not None:

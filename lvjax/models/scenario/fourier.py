@@ -69,9 +69,8 @@ class Fourier(Coefficient):
     def _frequencies(self) -> Float[Array, " terms"]:
         if self.repeat_period is None:
             return jnp.atleast_1d(self.frequencies)
-        return jnp.arange(1, max(map(self._count, ("sin", "cos"))) + 1) * (
-            2 * np.pi / self.repeat_period
-        )
+        harmonics = jnp.arange(1, max(self._count("sin"), self._count("cos")) + 1)
+        return harmonics * (2 * np.pi / self.repeat_period)
 
     def _sum(self, term: Callable[[Callable[[Array], Array], Array], Array]) -> Scalar:
         """The sum of each amplitude times `term(sine or cosine, frequency)`."""
@@ -91,7 +90,7 @@ class Fourier(Coefficient):
             lambda wave, w: wave(w * middle) * sine(w * half) / w
         )
 
-    def _telling_times(self) -> np.ndarray:
+    def _times_of_extremes(self) -> np.ndarray:
         laps = 1 if self.repeat_period is not None else 64
         return np.linspace(0, laps * 2 * np.pi / float(self._frequencies().min()), 4097)
 

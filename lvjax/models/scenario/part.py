@@ -59,12 +59,8 @@ class Part(eqx.Module):
             shape = () if name in (numbers or {}) else value.shape
             slots.append(Slot(name, (constraints or {}).get(name, "real"), shape))
             values.append(value)
-        for field, content in [
-            ("_values", tuple(values)),
-            ("_slots", tuple(slots)),
-            ("_options", tuple(options.items())),
-        ]:
-            object.__setattr__(self, field, content)
+        vars(self).update(_values=tuple(values), _slots=tuple(slots))
+        vars(self).update(_options=tuple(options.items()))
         self._validate()
 
     @property

@@ -85,11 +85,9 @@ class Pulses(Coefficient):
 
     def value_at(self, t: Scalar) -> Scalar:
         def passed(edges: Array) -> Array:
-            return (
-                (t >= edges) * 1.0
-                if self.repeat_period is None
-                else jnp.floor((t - edges) / self.repeat_period)
-            )
+            if self.repeat_period is None:
+                return (t >= edges) * 1.0
+            return jnp.floor((t - edges) / self.repeat_period)
 
         under_way = passed(self.times) - passed(self.times + self.width)
         return self.base + jnp.sum(self.height * lax.stop_gradient(under_way))
@@ -162,13 +160,11 @@ class Interpolated(Coefficient):
             t = jnp.where(
                 t - laps * self.repeat_period < times[0], times[0], t - laps * self.repeat_period
             )
-        passed = jnp.searchsorted(
-            times, t, side="right", method="compare_all" if len(times) <= 64 else "scan"
-        )
+        search = "compare_all" if len(times) <= 64 else "scan"
+        passed = jnp.searchsorted(times, t, side="right", method=search)
         knot, ahead = jnp.maximum(passed - 1, 0), jnp.minimum(passed, len(times) - 1)
-        slope = (values[ahead] - values[knot]) / jnp.where(
-            ahead > knot, times[ahead] - times[knot], 1
-        )
+        rise = values[ahead] - values[knot]
+        slope = rise / jnp.where(ahead > knot, times[ahead] - times[knot], 1)
         return laps, knot, t - times[knot], slope * (self.method == "linear")
 
     def value_at(self, t: Scalar) -> Scalar:

@@ -1,6 +1,8 @@
 """A model together with what happens to it."""
 
 import dataclasses
+import functools
+import math
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -32,14 +34,50 @@ from lvjax.models.parameters import (
     split_functions,
 )
 from lvjax.models.scenario.coefficient import Coefficient
-from lvjax.models.scenario.hazards import Extinction, Noise
-from lvjax.models.scenario.interventions import Intervention
+from lvjax.models.scenario.disturbances import Extinction, Intervention, Noise, targets_of
 from lvjax.models.scenario.part import Part
-from lvjax.models.scenario.plan import Plan, targets_of
 from lvjax.models.scenario.time_function import as_coefficient
 from lvjax.models.scenario.timetable import Timetable, Windows
 
 MAX_PARTS = 500
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """Where each part of a scenario acts, which is the same for every member.
+
+    Attributes:
+        addresses: For each coefficient, the parameter or entry that it stands for.
+        shapes: For each coefficient, the shape of that whole parameter.
+        targets: For each intervention, the positions of its species.
+    """
+
+    addresses: tuple[Address, ...] = ()
+    shapes: tuple[tuple[int, ...], ...] = ()
+    targets: tuple[tuple[int, ...], ...] = ()
+
+    @property
+    def shapes_by_name(self) -> dict[str, tuple[int, ...]]:
+        """The shape of each parameter that varies, as a whole or in some entries."""
+        return {name: shape for (name, _), shape in zip(self.addresses, self.shapes, strict=True)}
+
+    @functools.cached_property
+    def replaced(self) -> frozenset[str]:
+        """The parameters that have no constant entry left."""
+        sizes = {name: math.prod(shape) for name, shape in self.shapes_by_name.items()}
+        covered: Counter[str] = Counter()
+        for name, entry in self.addresses:
+            covered[name] += 1 if entry else sizes[name]
+        return frozenset(name for name, count in covered.items() if count == sizes[name])
+
+    def with_coefficient(self, address: Address, shape: tuple[int, ...]) -> "Plan":
+        """The plan with one more coefficient, at the end."""
+        return Plan((*self.addresses, address), (*self.shapes, shape), self.targets)
+
+    def with_only(self, kept: Sequence[int]) -> "Plan":
+        """The plan with only the coefficients at the positions `kept`."""
+        addresses = tuple(self.addresses[k] for k in kept)
+        return Plan(addresses, tuple(self.shapes[k] for k in kept), self.targets)
 
 
 class Scenario(Model):
@@ -85,7 +123,7 @@ class Scenario(Model):
             )
         if not added and noise is None and extinction_threshold is None:
             raise InputError("A Scenario needs interventions, noise or an extinction_threshold.")
-        free = model.species[: len(model.species) - model._delay_terms().followers]
+        free = model.species[: len(model.species) - model._delay_terms().derived_count]
         targets = tuple(targets_of(intervention, model.species, free) for intervention in added)
         self.species = model.species
         self._base, self._coefficients = inner._base, inner._coefficients
@@ -153,9 +191,9 @@ class Scenario(Model):
         changes, model = {**(values or {}), **named}, self
         for given, value in list(changes.items()):
             if holds_function(value) and given != "species":
-                model = model._varying(given, changes.pop(given))
+                model = model._with_coefficient(given, changes.pop(given))
             elif given in model._plan.replaced or model._resolved(given) in model._plan.addresses:
-                model = model._steadied(model._resolved(given))
+                model = model._without_coefficient(model._resolved(given))
         model = Model.replace(model, changes)
         model._validate_ranges()
         return model if model._parts() else model.at(0.0)
@@ -172,11 +210,8 @@ class Scenario(Model):
         for name, entry in self._plan.addresses:
             if name in shown:
                 shown[name] = jnp.asarray(shown[name]).at[..., *entry].set(jnp.nan)
-        base = re.sub(
-            r"(?<=[\[ ])nan(?=[,\]])",
-            "f(t)",
-            describe(type(self._base).__name__, shown, self.species),
-        )
+        base = describe(type(self._base).__name__, shown, self.species)
+        base = re.sub(r"(?<=[\[ ])nan(?=[,\]])", "f(t)", base)
         return "\n".join([f"{base} with", *lines])
 
     def _delay_terms(self) -> DelayTerms:
@@ -195,7 +230,7 @@ class Scenario(Model):
         seen: Counter[str] = Counter()
         for part in (*self._interventions, self._noise, self._extinction):
             if part is not None:
-                label = kind = type(part).__name__.lower()
+                kind = type(part).__name__.lower()
                 seen[kind] += 1
                 while (label := kind + str(seen[kind]) * (seen[kind] > 1)) in parts:
                     seen[kind] += 1
@@ -214,16 +249,15 @@ class Scenario(Model):
     def _locate(self, address: str) -> Address:
         found = self._resolved(address)
         for varying, coefficient in zip(self._plan.addresses, self._coefficients, strict=True):
-            if varying == found or (
-                varying.name == found.name and found.name in self._plan.replaced
-            ):
+            replaced = varying.name == found.name and found.name in self._plan.replaced
+            if varying == found or replaced:
                 own = ", ".join(f"{varying}.{name}" for name in coefficient.parameters)
                 raise InputError(
                     f"{varying} is a function of time. Its parameters: {own or 'none'}."
                 )
         return found
 
-    def _varying(self, given: str, value: Any) -> "Scenario":
+    def _with_coefficient(self, given: str, value: Any) -> "Scenario":
         """A copy in which a function, or a list with functions in it, stands for `given`."""
         name, entry = address = self._resolved(given)
         shapes = self._base_shapes()
@@ -231,36 +265,32 @@ class Scenario(Model):
             raise InputError(
                 f"{name} cannot vary in time: delays and a part's own parameters are constant."
             )
+        wanted = shapes[name][len(entry) :]
         if not callable(value):
             numbers, functions = split_functions(value, given)
-            model = self._steadied(address)
-            model = with_parameters(
-                model, {name: Model.replace(model, {given: numbers}).parameters[name]}
-            )
-            if np.shape(numbers) != shapes[name][len(entry) :]:
-                raise InputError(
-                    f"{given} must have shape {shapes[name][len(entry) :]}; got "
-                    f"{np.shape(numbers)}."
-                )
+            model = self._without_coefficient(address)
+            constant = Model.replace(model, {given: numbers}).parameters[name]
+            model = with_parameters(model, {name: constant})
+            if np.shape(numbers) != wanted:
+                raise InputError(f"{given} must have shape {wanted}; got {np.shape(numbers)}.")
             for place, function in functions.items():
-                model = model._varying(str(Address(name, place)), function)
+                model = model._with_coefficient(str(Address(name, place)), function)
             return model
         if address in self._base._structural_entries():
             raise InputError(f"{address} is fixed by the family's definition, and cannot vary.")
         coefficient = as_coefficient(value)
-        wanted = shapes[name][len(entry) :]
         if coefficient.value_shape not in (wanted, () if len(wanted) == 1 else wanted):
             raise InputError(
                 f"The function of time for {address} must give shape {wanted}; it gives "
                 f"{coefficient.value_shape}. Single entries can vary too, as in A[0,1]."
             )
-        model = self._steadied(address)
+        model = self._without_coefficient(address)
         plan = model._plan.with_coefficient(address, shapes[name])
         model = model._with(_plan=plan, _coefficients=(*model._coefficients, coefficient))
         # A value that nothing reads must not stay behind as a leaf.
         return model._with(_base=with_parameters(model._base, dict.fromkeys(model._plan.replaced)))
 
-    def _steadied(self, address: Address) -> "Scenario":
+    def _without_coefficient(self, address: Address) -> "Scenario":
         """A copy with no coefficient at `address`, whose value there is still to be set."""
         name, entry = address
         if entry and Address(name) in self._plan.addresses:

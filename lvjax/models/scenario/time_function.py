@@ -44,13 +44,12 @@ class TimeFunction(Coefficient):
             raise InputError(f"TimeFunction needs a function of time; got {function!r}.")
         for name in {"program", "parameters"} & set(parameters):
             raise InputError(f"{name!r} cannot name a parameter of a TimeFunction.")
-        layout = {
-            "numbers": {"period": period},
-            "lists": {**parameters, "jumps": jumps},
-            "constraints": {"period": "positive"},
-            "most_axes": 2,
-        }
-        self._declare(**layout)  # type: ignore[arg-type]
+        self._declare(
+            numbers={"period": period},
+            lists={**parameters, "jumps": jumps},
+            constraints={"period": "positive"},
+            most_axes=2,
+        )
         names = [name for name in parameters if name in self.parameters]
         what = "A function of time"
         traced = capture(
@@ -93,13 +92,11 @@ class TimeFunction(Coefficient):
     def break_times(self) -> Array:
         return jnp.ravel(self.jumps)
 
-    def _telling_times(self) -> np.ndarray:
+    def _times_of_extremes(self) -> np.ndarray:
         # With no period, nothing says on which times the function is meant to be used.
-        return (
-            np.zeros(0)
-            if self.repeat_period is None
-            else np.linspace(0, float(self.repeat_period), 1025)
-        )
+        if self.repeat_period is None:
+            return np.zeros(0)
+        return np.linspace(0, float(self.repeat_period), 1025)
 
 
 def as_coefficient(function: Callable[..., Any]) -> Coefficient:

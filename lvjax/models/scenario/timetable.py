@@ -114,12 +114,8 @@ class Timetable:
             )
         whole = jnp.zeros(shape) if constant is None else constant
         for entry, k in own.items():
-            whole = jnp.where(_only(entry, shape), value_of(k, entry[0]), whole)
+            # Selecting by a mask fuses with other arithmetic, unlike a scatter.
+            mask = np.zeros(shape, bool)
+            mask[entry] = True
+            whole = jnp.where(mask, value_of(k, entry[0]), whole)
         return whole
-
-
-def _only(entry: tuple[int, ...], shape: tuple[int, ...]) -> np.ndarray:
-    """A mask of one entry. Selecting by it fuses with other arithmetic, unlike a scatter."""
-    mask = np.zeros(shape, bool)
-    mask[entry] = True
-    return mask

@@ -101,7 +101,10 @@ class Equations(Model):
         return self._rates_given_past("vector_field", t, x, (), None)
 
     def _rates_given_past(self, method: str, t: Time, x: State, past: Any, timetable: Any) -> State:
-        x = self._state(x)
+        x = jnp.asarray(x, dtype=float)
+        # JAX clamps an index that is out of range, so a short state would not fail by itself.
+        if x.shape[:1] != (len(self.species),):
+            raise InputError(f"The model has {len(self.species)} species; got shape {x.shape}.")
         rates, written = self._parsed.rates, self._parsed.trees
         if method == "per_capita":
             return _stack(self._evaluate([r.tree if r else ZERO for r in rates], t, x, past), x)
@@ -218,13 +221,6 @@ class Equations(Model):
     def _store(self, values: Mapping[str, Any]) -> None:
         merged = tuple(values.get(name, old) for name, old in self.parameters.items())
         object.__setattr__(self, "_values", merged)
-
-    def _state(self, x: State) -> State:
-        x = jnp.asarray(x, dtype=float)
-        # JAX clamps an index that is out of range, so a short state would not fail by itself.
-        if x.shape[:1] != (len(self.species),):
-            raise InputError(f"The model has {len(self.species)} species; got shape {x.shape}.")
-        return x
 
     def _evaluate(self, trees: Sequence[Node], t: Time, x: State, past: Any) -> list[Any]:
         state = {symbol: x[i] for i, symbol in enumerate(self._parsed.symbols)}
