@@ -63,8 +63,8 @@ class Trajectory:
         """Look at the times `elapsed` from now, without moving on."""
         x0, state, times = (v[:, None] for v in (self._x0, self._state, self.time_unit * elapsed))
         block = sample_block(self.model, x0, state, times, self.options)
-        xs, logs, first, last, code, stop = (np.asarray(part)[..., 0] for part in block)
-        stop = self.time + float(stop) / self.time_unit
+        xs, logs, first, last, code, reached = (np.asarray(part)[..., 0] for part in block)
+        stop = self.time + float(reached) / self.time_unit
         return TimeWindow(self.time + elapsed, xs, logs, first, last, Code(int(code)), stop)
 
     def advance(self, elapsed: Float[np.ndarray, " time"]) -> TimeWindow:

@@ -16,8 +16,7 @@ from lvjax.analysis.long_run.basins import basins as find_basins
 from lvjax.analysis.plane import nullclines as zero_sets
 from lvjax.analysis.plane import orbits as chosen
 from lvjax.analysis.plane.frame import Curve, Frame, Points, grid, runs, velocities
-from lvjax.analysis.plane.limits import frame_of_equilibria
-from lvjax.analysis.plane.survey import survey
+from lvjax.analysis.plane.limits import frame_of_equilibria, plane_contents
 from lvjax.analysis.plane.tracing import trace
 from lvjax.analysis.units import natural_units
 from lvjax.errors import InputError
@@ -125,7 +124,7 @@ def phase_plane(
     ]
     function = lyapunov_function(model) if lyapunov else None
     points = list(finder.equilibria(model))
-    frame, loops, nested = survey(model, points, starts, log=log, cycles=cycles)
+    frame, loops, nested = plane_contents(model, points, starts, log=log, cycles=cycles)
     ends = [given or own for given, own in zip(ranges, zip(*frame[:2], strict=True), strict=True)]
     low, high = np.transpose(ends)
     frame = Frame(low, high, log)

@@ -11,9 +11,8 @@ from mpl_toolkits.mplot3d import proj3d
 from lvjax.analysis.equilibria.equilibrium import Equilibrium
 from lvjax.analysis.equilibria.find import equilibria
 from lvjax.analysis.plane.frame import Curve, Frame, lengths, runs
-from lvjax.analysis.plane.limits import frame_of_equilibria, widened
-from lvjax.analysis.plane.space import boundary_connections, telling_starts
-from lvjax.analysis.plane.survey import bounded_orbits
+from lvjax.analysis.plane.limits import bounded_orbits, frame_of_equilibria, widened
+from lvjax.analysis.plane.orbits import boundary_connections, telling_starts
 from lvjax.analysis.plane.tracing import trace
 from lvjax.deferred import plt
 from lvjax.errors import InputError

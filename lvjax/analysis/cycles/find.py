@@ -6,21 +6,18 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
-from lvjax.analysis.cycles.autonomous import attracting_orbit, orbit_near
-from lvjax.analysis.cycles.cycle import Cycle, ForcedCycle, make_cycle, missing_cycle
-from lvjax.analysis.cycles.derivatives import traced_cycle
-from lvjax.analysis.cycles.floquet import log_growth
-from lvjax.analysis.cycles.forced import (
-    attracting_solution,
-    nearest_solution,
+from lvjax.analysis.cycles.cycle import Cycle, ForcedCycle, make_cycle, missing_cycle, traced_cycle
+from lvjax.analysis.cycles.floquet import PeriodicOrbit, log_growth
+from lvjax.analysis.cycles.outline import Corners, read_states, resolved_outline
+from lvjax.analysis.cycles.period import (
+    States,
+    forcing_period,
+    has_period,
+    probing_states,
     require_only_forcing,
 )
-from lvjax.analysis.cycles.orbit import PeriodicOrbit
-from lvjax.analysis.cycles.outline import read_states, resolved_outline
-from lvjax.analysis.cycles.period import States, forcing_period, has_period, probing_states
-from lvjax.analysis.cycles.quadrature import Corners
+from lvjax.analysis.cycles.search import NoCycle, autonomous_orbit, forced_orbit
 from lvjax.analysis.cycles.shooting import Shooting, shooting_options
-from lvjax.analysis.cycles.transient import NoCycle
 from lvjax.errors import ComputationError, InputError
 from lvjax.integrate.options import Options, check_scalar, check_state
 from lvjax.models import Model, require_autonomous, require_model, structure_of
@@ -68,7 +65,7 @@ def find_cycle(
     limit = _number(t_end, "t_end", "nonnegative" if forced else "positive")
     options = shooting_options(None if rtol is None else float(rtol))
     try:
-        return _search(model, state, guess, limit, options, forced)
+        return _search(model, state, guess, limit, options)
     except NoCycle as reason:
         if throw:
             raise ComputationError(
@@ -84,24 +81,22 @@ def _number(value: Any, name: str, constraint: str) -> float | None:
 
 
 def _search(
-    model: Model,
-    x0: Array,
-    period: float | None,
-    t_end: float | None,
-    options: Options,
-    forced: bool,
+    model: Model, x0: Array, period: float | None, t_end: float | None, options: Options
 ) -> Cycle:
     """Find the orbit at the plain values, describe it, and attach derivatives if any are traced."""
     plain, start = without_tracers((model, x0), "find_cycle")
+    forced = structure_of(model).forced
     problem = Shooting(plain, start > 0, options, free_period=not forced)
     logs = np.log(np.where(start > 0, start, 1))
     states, elapsed, fields = None, 0.0, {}
     if forced:
         states = probing_states(start)
-        orbit = _forced_orbit(problem, logs, forcing_period(plain, period, states), t_end)
+        period = forcing_period(plain, period, states)
+        Corners.of(plain, period)  # Too many are refused before the search.
+        orbit = forced_orbit(problem, logs, period, t_end)
         fields = _forced_fields(orbit, states)
     else:
-        orbit, elapsed = _autonomous_orbit(problem, logs, period, t_end)
+        orbit, elapsed = autonomous_orbit(problem, logs, period, t_end)
     shape, quadrature = resolved_outline(orbit.problem, orbit.nodes, orbit.period)
     cycle = make_cycle(
         model.species, orbit.period, shape, orbit.multipliers(), orbit.isolated, **fields
@@ -111,28 +106,6 @@ def _search(
     if not is_traced(inputs):
         return cycle
     return traced_cycle(cycle, orbit, quadrature, inputs, elapsed, states)
-
-
-def _autonomous_orbit(
-    problem: Shooting, logs: np.ndarray, period: float | None, t_end: float | None
-) -> tuple[PeriodicOrbit, float]:
-    """The orbit, and the time from the start to its first node."""
-    if (np.array(problem.model.factored) & ~problem.present).sum() > len(logs) - 2:
-        raise NoCycle("a single species cannot oscillate")
-    if period is None:
-        return attracting_orbit(problem, logs, t_end)
-    if (orbit := orbit_near(problem, logs, period)) is None:
-        raise NoCycle("Newton's method found no closed orbit near x0 and this period")
-    return orbit, 0.0
-
-
-def _forced_orbit(
-    problem: Shooting, logs: np.ndarray, period: float, t_end: float | None
-) -> PeriodicOrbit:
-    Corners.of(problem.model, period)  # Too many are refused before the search.
-    if t_end == 0:
-        return nearest_solution(problem, logs, period)
-    return attracting_solution(problem, logs, period, t_end)
 
 
 def _forced_fields(orbit: PeriodicOrbit, states: States) -> dict[str, Any]:

@@ -11,8 +11,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from lvjax.analysis.jacobian import field
+from lvjax.analysis.linalg import epsilon
 from lvjax.errors import InputError
-from lvjax.models import Coefficient, Model, structure_of
+from lvjax.models import JUMPS, Coefficient, Model, require_single, structure_of
 from lvjax.models.arrays import AnyArray
 from lvjax.models.scenario.fourier import Fourier
 from lvjax.models.scenario.time_function import TimeFunction
@@ -26,11 +27,21 @@ _SAMPLES = 509
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
+def require_only_forcing(model: Model, verb: str) -> None:
+    """Raise unless `model` is one set of ordinary equations, whose coefficients may vary."""
+    require_single(model, verb)
+    if others := [name for name in structure_of(model).complications if name != JUMPS]:
+        raise InputError(
+            f"{verb} needs ordinary differential equations, but this model has "
+            f"{' and '.join(others)}. Use simulate or ensemble."
+        )
+
+
 def common_period(periods: Iterable[float]) -> float | None:
     """The least common multiple, to rounding error; None if there is none within `MAX_LAPS`."""
     shortest, *others = sorted(set(periods))
     # Any ratio is close to some fraction, so the denominator must be small beside the precision.
-    tolerance, denominator = (1e-12, 1000) if _eps() < 1e-10 else (4 * _eps(), 32)
+    tolerance, denominator = (1e-12, 1000) if epsilon() < 1e-10 else (4 * epsilon(), 32)
     laps = 1
     for period in others:
         ratio = Fraction(period / shortest).limit_denominator(denominator)
@@ -109,7 +120,7 @@ def has_period(model: Model, period: float, states: States) -> bool:
         swing, size = (
             np.where(defined, np.abs(v), 0).max(axis=0) for v in (between - first, first)
         )
-        allowed = laps[:, None] * (10 * _tolerance() * swing + 100 * _eps() * size)
+        allowed = laps[:, None] * (10 * _tolerance() * swing + 100 * epsilon() * size)
         return bool(np.all((np.abs(later - first) <= allowed) | ~defined))
 
 
@@ -144,9 +155,5 @@ def _phases() -> np.ndarray:
     return (np.arange(_SAMPLES) + _GOLDEN) / _SAMPLES
 
 
-def _eps() -> float:
-    return float(jnp.finfo(jnp.result_type(float)).eps)
-
-
 def _tolerance() -> float:
-    return max(1e-9, 8 * _eps())
+    return max(1e-9, 8 * epsilon())

@@ -1,7 +1,7 @@
-"""Whether the last samples of trajectories have reached an equilibrium or a cycle.
+"""Reading the last samples of trajectories: which species remain, and what they have reached.
 
-Nearness alone is no evidence: a trajectory may rest beside a saddle for any length of time. It
-counts only at an object that attracts the species that the trajectory has.
+Nearness to an equilibrium or a cycle is no evidence alone: a trajectory may rest beside a saddle
+for any length of time. It counts only at an object that attracts the species that it has.
 """
 
 from typing import NamedTuple
@@ -14,16 +14,16 @@ from jaxtyping import Bool, Float
 from lvjax.analysis.cycles.cycle import Cycle
 from lvjax.analysis.equilibria.equilibrium import Equilibrium, equilibrium_at
 from lvjax.analysis.equilibria.root_search import find_roots
-from lvjax.analysis.long_run.near_zero import is_nil
+from lvjax.analysis.linalg import epsilon
 from lvjax.models import Model
-
-NEAR = 1e-4
-"""The distance from an equilibrium, in log abundance, that counts as being there."""
 
 RARE = 1e-6
 """A declining species is gone below this share of both its peak and its natural abundance."""
 
 Mask = Bool[np.ndarray, "*members species"]
+
+SHORT_OF_FAILURE = 1 - 1e-4
+"""The share of the time to a blow-up at which its sign can be read."""
 
 
 class Tails(NamedTuple):
@@ -59,7 +59,7 @@ class Tails(NamedTuple):
     @property
     def still(self) -> Bool[np.ndarray, "*members"]:
         """Whether the remaining species have stopped moving."""
-        return self.ranges.max(axis=-1) < near()
+        return self.ranges.max(axis=-1) < _near()
 
     @property
     def sustained(self) -> Bool[np.ndarray, "*members"]:
@@ -80,7 +80,7 @@ class Tails(NamedTuple):
         """Whether the remaining species are those of `eq`, and stay beside it."""
         present = eq.x > 0
         distance = np.abs(self.logs[..., present] - np.log(eq.x[present]))
-        return (self.gone != present).all(axis=-1) & (distance < near()).all(axis=(-2, -1))
+        return (self.gone != present).all(axis=-1) & (distance < _near()).all(axis=(-2, -1))
 
     def on_cycle(self, cycle: Cycle) -> Bool[np.ndarray, "*members"]:
         """Whether the remaining species are those of `cycle`, and the last samples lie on it."""
@@ -95,11 +95,6 @@ class Tails(NamedTuple):
         bend = np.linalg.norm(np.diff(edges, axis=0), axis=1).max()
         allowed = 1e-3 * min(np.ptp(corners, axis=0).max(), 1) + bend / 4
         return (self.gone != present).all(axis=-1) & (gaps.min(axis=-1) < allowed).all(axis=-1)
-
-
-def near() -> float:
-    """`NEAR`, or what single precision allows."""
-    return max(NEAR, 3 * float(jnp.finfo(jnp.result_type(float)).eps) ** 0.5)
 
 
 def equilibrium_near(model: Model, logs: np.ndarray, present: np.ndarray) -> Equilibrium | None:
@@ -131,3 +126,36 @@ def growth_within(eq: Equilibrium, species: np.ndarray) -> np.ndarray:
     for outside in np.linalg.eigvals(np.nan_to_num(eq.jacobian[np.ix_(~species, ~species)])):
         values = np.delete(values, np.abs(values - outside).argmin())
     return values.real
+
+
+def location(eq: Equilibrium) -> str:
+    """Where an equilibrium is: its abundances, or for a large community their number."""
+    if len(eq.x) > 8:
+        return f"with {len(eq.present)} of {len(eq.x)} species"
+    return f"at ({', '.join(f'{x:.4g}' for x in eq.x)})"
+
+
+def goes_negative(xs: Float[np.ndarray, "*members time species"]) -> Bool[np.ndarray, "*members"]:
+    """Whether any abundance is below zero by more than the noise of one that has died out."""
+    return (xs < -np.exp(_floor())).any(axis=(-2, -1))
+
+
+def floored_logs(model: Model, xs: np.ndarray, logs: np.ndarray) -> np.ndarray:
+    """`logs`, constant where a species in plain abundance has decayed to the float range's end."""
+    with np.errstate(divide="ignore"):
+        return np.where(model.factored, logs, np.maximum(np.log(np.abs(xs)), _floor()))
+
+
+def is_nil(model: Model, logs: np.ndarray) -> np.ndarray:
+    """Which of `floored_logs` stand for zero."""
+    return logs <= np.where(model.factored, -np.inf, _floor())
+
+
+def _floor() -> int:
+    """The log abundance below which a species in plain abundance is only noise."""
+    return int(0.75 * np.log(jnp.finfo(jnp.result_type(float)).tiny))
+
+
+def _near() -> float:
+    """The distance from an equilibrium, in log abundance, that counts as being there."""
+    return max(1e-4, 3 * epsilon() ** 0.5)

@@ -1,22 +1,32 @@
 """Basins of attraction, by running all starts as an ensemble for longer and longer."""
 
+import dataclasses
 import math
 from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from lvjax.analysis.cycles.cycle import Cycle
 from lvjax.analysis.cycles.find import MAX_CYCLE_SPECIES, find_cycle
 from lvjax.analysis.equilibria.equilibrium import Equilibrium
-from lvjax.analysis.long_run.arrival import Tails, equilibrium_near, growth_within
-from lvjax.analysis.long_run.basin_map import UNDECIDED, Attractor, Basins, BlowUp
-from lvjax.analysis.long_run.near_zero import falls_to_minus_infinity, floored_logs, goes_negative
-from lvjax.analysis.settling import until_settled
+from lvjax.analysis.linalg import epsilon
+from lvjax.analysis.long_run.arrival import (
+    SHORT_OF_FAILURE,
+    Tails,
+    equilibrium_near,
+    floored_logs,
+    goes_negative,
+    growth_within,
+    location,
+)
+from lvjax.analysis.settling import sample_block, until_settled
 from lvjax.analysis.units import natural_units
+from lvjax.deferred import pd
+from lvjax.display import format_table
 from lvjax.errors import InputError, unknown_name, whole_number
 from lvjax.integrate.ensemble import ensemble
 from lvjax.integrate.options import check_scalar, check_state, make_options
@@ -24,6 +34,8 @@ from lvjax.integrate.solution import Solution
 from lvjax.integrate.status import Code
 from lvjax.models import Model, require_autonomous
 from lvjax.models.arrays import AnyArray, as_float_array, without_tracers
+
+UNDECIDED = -1
 
 MAX_STARTS = 2**22
 
@@ -36,6 +48,79 @@ _LATE = 0.75 + 0.25 * np.linspace(0, 1, 32) ** 1.2
 # In time scales: all starts get the first length, and a few stragglers up to the second.
 _USUAL, _LONGEST = 3200, 51200
 _GROWTH = 4
+
+
+@dataclasses.dataclass(frozen=True)
+class BlowUp:
+    """Infinity as an attractor: reached in finite time, or by growth without bound."""
+
+    finite_time: bool
+
+
+Attractor = Equilibrium | Cycle | BlowUp
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Basins:
+    """Starts, labelled by where they end up.
+
+    Attributes:
+        attractors: Each an `Equilibrium`, a `Cycle` or a `BlowUp`, in that order. For starts that
+            lack a species, one may attract only while that species is absent.
+        labels: Each start's index into `attractors`, or -1 for undecided. On a grid, the first
+            range lies along the first axis.
+        axes: The grid's values for each species that varies; empty for given starts.
+        t_end: The longest time for which a start was followed.
+    """
+
+    species: tuple[str, ...]
+    attractors: tuple[Attractor, ...]
+    labels: Int[np.ndarray, "*starts"]
+    starts: Float[np.ndarray, "*starts species"]
+    axes: dict[str, np.ndarray]
+    t_end: float
+
+    @property
+    def fractions(self) -> Float[np.ndarray, " attractors"]:
+        """The share of all starts that leads to each attractor."""
+        counts = np.bincount(self.labels.ravel() + 1, minlength=len(self.attractors) + 1)
+        return counts[1:] / self.labels.size
+
+    @property
+    def undecided(self) -> float:
+        """The share of starts that reached none of the attractors."""
+        return float(np.mean(self.labels == UNDECIDED))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """A few words for each attractor, such as "stable node at (3, 0)"."""
+        return tuple(map(_describe, self.attractors))
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """One row a start: its abundances, its label, and its attractor in words."""
+        frame = pd.DataFrame(self.starts.reshape(-1, len(self.species)), columns=list(self.species))
+        labels = self.labels.ravel()
+        words = np.array([*self.names, "undecided"])[labels]
+        return pd.concat([frame, pd.DataFrame({"label": labels, "attractor": words})], axis=1)
+
+    def __repr__(self) -> str:
+        rows = [(name, i, f"{self.fractions[i]:.1%}") for i, name in enumerate(self.names[:30])]
+        if self.undecided:
+            rows.append(("undecided", UNDECIDED, f"{self.undecided:.1%}"))
+        more = f"\nand {len(self.attractors) - 30} more" * (len(self.attractors) > 30)
+        return (
+            f"Basins of {' x '.join(map(str, self.labels.shape))} starts, from simulation up to "
+            f"t = {self.t_end:.4g}\n{format_table(['attractor', 'label', 'share'], rows)}{more}"
+        )
+
+
+def _describe(attractor: Attractor) -> str:
+    """An attractor in a few words."""
+    if isinstance(attractor, BlowUp):
+        return "blow-up in finite time" if attractor.finite_time else "unbounded growth"
+    if isinstance(attractor, Cycle):
+        return f"{attractor.stability} cycle of period {attractor.period:.6g}"
+    return f"{attractor.description} {location(attractor)}"
 
 
 def basins(
@@ -143,8 +228,7 @@ class _BasinLabeller:
         negative = goes_negative(xs)
         diverged = np.isin(code, [Code.BLOW_UP, Code.OVERFLOW])
         if diverged.any() and not all(self.model.factored):
-            options = make_options(max_steps=_MAX_STEPS)
-            negative |= falls_to_minus_infinity(self.model, batch, run.t_stop, options)[places]
+            negative |= _falls_to_minus_infinity(self.model, batch, run.t_stop)[places]
         diverged &= ~negative
         self.labels[members[diverged]] = code[diverged] == Code.OVERFLOW
 
@@ -225,7 +309,7 @@ def _run(model: Model, starts: AnyArray, ts: AnyArray) -> Solution:
 
 
 def _same(one: Attractor, other: Attractor) -> bool:
-    rtol = float(jnp.finfo(jnp.result_type(float)).eps) ** 0.38
+    rtol = epsilon() ** 0.38
     return type(one) is type(other) and np.allclose(_order(one), _order(other), rtol, atol=0)
 
 
@@ -276,3 +360,13 @@ def _grid(model: Model, axes: dict[str, np.ndarray], fixed: Any) -> dict[str, An
     held = {name: check_scalar(x, f"fixed[{name!r}]", "nonnegative") for name, x in fixed.items()}
     meshes = np.meshgrid(*axes.values(), indexing="ij")
     return held | {name: mesh.ravel() for name, mesh in zip(axes, meshes, strict=True)}
+
+
+def _falls_to_minus_infinity(
+    model: Model, starts: Float[np.ndarray, "members species"], stops: np.ndarray
+) -> Bool[np.ndarray, " members"]:
+    """Whether runs that diverge at `stops` do so below zero, as under constant harvesting."""
+    times = np.linspace(0, SHORT_OF_FAILURE, 9)[:, None] * stops
+    options = make_options(max_steps=_MAX_STEPS)
+    xs = sample_block(model, starts.T, np.full_like(starts.T, np.nan), times, options)[0]
+    return goes_negative(np.moveaxis(np.asarray(xs), -1, 0))

@@ -1,8 +1,10 @@
 """Where a start ends up: the trajectory is followed for ever longer, until one test is passed."""
 
+import dataclasses
 import itertools
 import math
-from typing import Any
+import textwrap
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +13,17 @@ import numpy as np
 from lvjax.analysis.cycles.cycle import Cycle
 from lvjax.analysis.cycles.find import MAX_CYCLE_SPECIES, find_cycle
 from lvjax.analysis.equilibria.equilibrium import Equilibrium
-from lvjax.analysis.long_run.arrival import Tails, equilibrium_near, growth_within
-from lvjax.analysis.long_run.basin_map import location
-from lvjax.analysis.long_run.heteroclinic import Itinerary
+from lvjax.analysis.long_run.arrival import (
+    SHORT_OF_FAILURE,
+    Tails,
+    equilibrium_near,
+    floored_logs,
+    goes_negative,
+    growth_within,
+    location,
+)
+from lvjax.analysis.long_run.heteroclinic import Itinerary, Visit
 from lvjax.analysis.long_run.lyapunov import MARKS, tangent_growth, tangent_options
-from lvjax.analysis.long_run.near_zero import SHORT_OF_FAILURE, floored_logs, goes_negative
-from lvjax.analysis.long_run.verdict import Fate, Kind
 from lvjax.analysis.settling import (
     WINDOW_SAMPLES,
     TimeWindow,
@@ -25,16 +32,71 @@ from lvjax.analysis.settling import (
     until_settled,
 )
 from lvjax.analysis.units import natural_units
+from lvjax.deferred import pd
+from lvjax.display import format_table, listing
 from lvjax.integrate.options import check_scalar, check_state, make_options
 from lvjax.integrate.status import Code
 from lvjax.models import Model, require_autonomous
 from lvjax.models.arrays import without_tracers
+
+Kind = Literal["equilibrium", "cycle", "heteroclinic cycle", "chaos", "blow-up", "undecided"]
 
 # In the model's time scales: the first window, the least time for chaos, and the default end.
 _FIRST, _CHAOS, _LAST = 50, 20_000, 102_400
 _MAX_STEPS = 3_000_000
 _BATCHES = 16
 _LAST_QUARTER = slice(-WINDOW_SAMPLES // 4, None)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fate:
+    """A verdict from simulation. Evidence that does not apply is None or empty.
+
+    Attributes:
+        reason: What was seen, in words.
+        time: How long the trajectory was followed; for a blow-up in finite time, its time.
+        survivors: The species that do not tend to zero; on a heteroclinic cycle, those that keep
+            coming back. None after a blow-up, and where undecided.
+        saddles: One lap of a heteroclinic cycle; `visits` are the stays of up to two laps.
+        exponent: The largest Lyapunov exponent among the species that the start has, where it was
+            measured, and `exponent_stderr` its standard error.
+        finite_time: For a blow-up, whether infinity is reached in finite time.
+    """
+
+    kind: Kind
+    reason: str
+    time: float
+    survivors: tuple[str, ...] | None = None
+    equilibrium: Equilibrium | None = None
+    cycle: Cycle | None = None
+    saddles: tuple[Equilibrium, ...] = ()
+    visits: tuple[Visit, ...] = ()
+    exponent: float | None = None
+    exponent_stderr: float | None = None
+    finite_time: bool | None = None
+
+    @property
+    def sentence(self) -> str:
+        """The verdict for a reader."""
+        return (
+            f"The trajectory {self.reason}. This is numerical evidence up to t = {self.time:.6g}, "
+            "not a proof."
+        )
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """One row, so that the fates of many starts can be joined."""
+        names = "kind", "time", "survivors", "exponent", "exponent_stderr", "reason"
+        period = None if self.cycle is None else float(self.cycle.period)
+        return pd.DataFrame([{name: getattr(self, name) for name in names} | {"period": period}])
+
+    def __repr__(self) -> str:
+        lines = [f"Fate: {self.kind}", textwrap.fill(self.sentence, 100)]
+        if self.survivors is not None:
+            lines.append(f"Survivors: {listing(self.survivors, 20) or 'none'}")
+        if self.visits:
+            rows = [(location(v.saddle), v.arrival, v.residence) for v in self.visits[-20:]]
+            lines.append(format_table(["saddle", "arrival", "residence"], rows))
+        return "\n".join(lines)
 
 
 def fate(model: Model, x0: Any, *, t_end: float | None = None) -> Fate:
@@ -107,9 +169,8 @@ class _FateTests:
         return Fate(kind, reason, self.time, survivors, **evidence)
 
     def _at(self, eq: Equilibrium, started: np.ndarray, verb: str) -> Fate:
-        reason = (
-            f"{verb} the equilibrium {location(eq)} ({eq.description.removesuffix(', undecided')})"
-        )
+        description = eq.description.removesuffix(", undecided")
+        reason = f"{verb} the equilibrium {location(eq)} ({description})"
         if (growth_within(eq, started) > 0).any():
             reason += ", which the least disturbance can make it leave"
         elif eq.stability == "unstable":

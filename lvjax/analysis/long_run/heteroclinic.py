@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lvjax.analysis.equilibria.equilibrium import Equilibrium
-from lvjax.analysis.long_run.arrival import equilibrium_near
-from lvjax.analysis.long_run.near_zero import is_nil
+from lvjax.analysis.long_run.arrival import equilibrium_near, is_nil
 from lvjax.analysis.settling import TimeWindow
 from lvjax.models import Model
 

@@ -1,18 +1,74 @@
-"""A frame that shows what matters, in whatever units the model has."""
+"""A frame that shows what matters, in whatever units the model has, and the orbits that set it."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from lvjax.analysis.equilibria.equilibrium import Equilibrium
 from lvjax.analysis.plane.frame import Curve, Frame, velocities
+from lvjax.analysis.plane.loops import ClosedOrbit, closed_orbits, limit_cycles
 from lvjax.analysis.plane.nullclines import nullclines
+from lvjax.analysis.plane.orbits import separatrices
+from lvjax.analysis.plane.tracing import trace
 from lvjax.analysis.units import natural_units
 from lvjax.models import Model
+
+_REACH = 200.0
+"""An orbit that goes this many frames away is taken to have left for good."""
 
 _MARGIN = 1.12
 _FAR = 4.0
 """A nullcline's landmark may enlarge the frame of the equilibria by at most this factor."""
+
+
+class PlaneContents(NamedTuple):
+    """A frame, the limit cycles that were found, and nested orbits around the centres."""
+
+    frame: Frame
+    cycles: list[ClosedOrbit]
+    nested: list[ClosedOrbit]
+
+
+def plane_contents(
+    model: Model, points: Sequence[Equilibrium], starts: Curve | None, *, log: bool, cycles: bool
+) -> PlaneContents:
+    """Find what a pair's phase plane must show, and a frame that holds it."""
+    frame = _plane_frame(model, points)
+    found = limit_cycles(model, points, frame) if cycles else []
+    centres = [eq for eq in points if eq.kind == "centre" and (eq.x > 0).all()]
+    nested = [orbit for eq in centres for orbit in closed_orbits(model, eq, frame)]
+    shown = [orbit.xs for orbit in found + nested]
+    if not shown and all(eq.stability == "unstable" for eq in points):
+        # Nothing holds the orbits, so leave room to see where they go.
+        frame = frame._replace(high=2.5 * frame.high)
+    if starts is not None:
+        shown += [starts, *bounded_orbits(model, starts, widened(frame, [starts]), log=log)]
+    frame = widened(frame, shown)
+    # An invasion that overshoots belongs in the picture, unless it would dwarf everything else.
+    saddles = [eq for eq in points if eq.kind == "saddle"]
+    branches = [branch for eq in saddles for branch in separatrices(model, eq, frame, 1)]
+    frame = widened(frame, [branch for branch in branches if (branch < 2.5 * frame.high).all()])
+    if log:
+        frame = _logarithmic(frame, [*shown, *(np.asarray(eq.x)[None] / 3 for eq in points)])
+    return PlaneContents(frame, found, nested)
+
+
+def bounded_orbits(model: Model, starts: Curve, frame: Frame, *, log: bool = False) -> list[Curve]:
+    """The orbits from `starts` that stay within reach of the frame."""
+    ruler = Frame(frame.high / 1e30, frame.high * _REACH, log=True)
+    orbits = [trace(model, start, ruler, length=4, reach=1) for start in starts]
+    orbits = [orbit for orbit in orbits if (orbit < ruler.high).all()]
+    if log:
+        # A species that dies out would stretch a log axis for ever: keep its troughs alone.
+        orbits = [np.maximum(orbit, _lowest_trough(orbit)) for orbit in orbits]
+    return orbits
+
+
+def _lowest_trough(orbit: Curve) -> np.ndarray:
+    recovers = np.maximum.accumulate(orbit[::-1])[::-1] > 1.01 * orbit
+    recovers[0] = True
+    return np.where(recovers, orbit, np.inf).min(axis=0)
 
 
 def frame_of_equilibria(model: Model, points: Sequence[Equilibrium]) -> Frame:
@@ -23,7 +79,7 @@ def frame_of_equilibria(model: Model, points: Sequence[Equilibrium]) -> Frame:
     return Frame.up_to(np.where(high > 0, high, 2 * natural_units(model).abundance))
 
 
-def plane_frame(model: Model, points: Sequence[Equilibrium]) -> Frame:
+def _plane_frame(model: Model, points: Sequence[Equilibrium]) -> Frame:
     """The same for a pair, widened to where its nullclines meet the axes or turn."""
     high = frame_of_equilibria(model, points).high
     anchored = np.array([any(eq.x[i] > 0 and not eq.dimension for eq in points) for i in range(2)])
@@ -43,7 +99,7 @@ def widened(frame: Frame, curves: Sequence[Curve]) -> Frame:
     return frame._replace(high=np.max([frame.high, *tops], axis=0))
 
 
-def logarithmic(frame: Frame, shown: Sequence[Curve]) -> Frame:
+def _logarithmic(frame: Frame, shown: Sequence[Curve]) -> Frame:
     """A frame on log axes, from below the least positive abundance that must be shown."""
     xs = np.concatenate([frame.high[None] / 100, *shown])
     low = np.maximum(np.where(xs > 0, xs, np.inf).min(axis=0), 1e-200 * frame.high)

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from lvjax.analysis.cycles.cycle import Cycle
     from lvjax.analysis.equilibria.equilibrium import Equilibrium
     from lvjax.analysis.equilibria.find import Equilibria
-    from lvjax.analysis.long_run.verdict import Fate
+    from lvjax.analysis.long_run.fate import Fate
 
 MAX_STARTS = 100
 _MAX_CYCLE_FIGURES = 12
@@ -97,7 +97,7 @@ class AnalyzeStudy(Study):
 def _analyze_forced(
     model: "lv.Model", table: AnalyzeTable, files: Files, progress: Progress
 ) -> StudyResult:
-    from lvjax.analysis.cycles.forced import require_only_forcing
+    from lvjax.analysis.cycles.period import require_only_forcing
 
     require_only_forcing(model, "The analyze study")
     for key in _FIGURE_OPTIONS:
