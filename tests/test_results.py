@@ -11,7 +11,7 @@ import pytest
 
 import lvjax as lv
 from lvjax.analysis import linalg
-from lvjax.inference.problem.selection import select
+from lvjax.inference.problem.unknowns import select
 
 RIVALS = lv.GLV(r=[3, 2], A=[[-1, -2], [-1, -1]])
 CLASSIC = lv.Classic(a=1.5, b=1, c=3, d=1)

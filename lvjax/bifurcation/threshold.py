@@ -52,12 +52,8 @@ class Threshold:
         return pd.DataFrame(rows, ["threshold", "margin"], ["estimate", "low", "high"])
 
     def __repr__(self) -> str:
-        header = [
-            f"{self.kind} in {self.parameter}",
-            "estimate",
-            f"{100 * self.level:g}% from",
-            "to",
-        ]
+        title = f"{self.kind} in {self.parameter}"
+        header = [title, "estimate", f"{100 * self.level:g}% from", "to"]
         lines = [format_table(header, self.to_pandas().itertuples(), digits=4)]
         if np.isinf(self.stderr):
             lines.append("Warning: the threshold depends on what the data cannot determine.")
@@ -108,9 +104,8 @@ def threshold_interval(
         )
     errors = np.sqrt(np.sum(slopes @ known.covariance * slopes, axis=1))
     relative = np.abs(slopes * known.estimates)
-    errors[
-        (relative[:, known.undetermined] > 1e-6 * relative.max(axis=1, keepdims=True)).any(axis=1)
-    ] = np.inf
+    involved = relative[:, known.undetermined] > 1e-6 * relative.max(axis=1, keepdims=True)
+    errors[involved.any(axis=1)] = np.inf
     margin, missing = value - row[column], 0.0
     ends = np.array([value, margin])[:, None] + half_width * errors[:, None] * np.array([-1, 1])
     if model.parameter_specs[address.name].constraint != "real" and value > 0:

@@ -2,9 +2,10 @@
 
 Every fit takes the same steps. Its arguments become a `Problem`: unknowns, and a likelihood over an
 observation model. An optimiser minimises it, with a penalty or without, and gives an `Optimum`.
-`make_fit` adds the uncertainty, and builds the result.
+`_make_fit` adds the uncertainty, and builds the result.
 """
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
@@ -13,26 +14,37 @@ import numpy as np
 import optax
 
 from lvjax.data.series import Series
-from lvjax.errors import ComputationError, InputError
-from lvjax.inference.optimise.choice import choose_optimiser
-from lvjax.inference.optimise.multistart import SAME_LOSS, best_of
-from lvjax.inference.options import Bound
-from lvjax.inference.problem.arguments import assign_columns, read_options, template_of
+from lvjax.errors import ComputationError, InputError, check_seed, whole_number
+from lvjax.inference.optimise.multistart import SAME_LOSS, Multistart, best_of
+from lvjax.inference.optimise.optimum import Optimum
+from lvjax.inference.optimise.refinement import Refinement
+from lvjax.inference.options import Bound, SearchOptions, Settings
+from lvjax.inference.problem.arguments import (
+    UNPENALISED,
+    assign_columns,
+    check_model_size,
+    read_options,
+    template_of,
+    with_penalty,
+)
 from lvjax.inference.problem.data import (
     Assignment,
     as_series_list,
     assignments,
     column_names,
     describe,
+    series_names,
     species_names,
     with_weights,
 )
-from lvjax.inference.problem.penalties import with_penalty
 from lvjax.inference.problem.problem import Problem, make_problem
-from lvjax.inference.report import make_fit
-from lvjax.inference.result import Fit
-from lvjax.models import Model, structure_of
+from lvjax.inference.result import Fit, keep_problem
+from lvjax.inference.uncertainty.covariance import estimate_uncertainty
+from lvjax.models import Model, check_coefficient_ranges, structure_of
 from lvjax.progress import Progress, reporting
+
+# Forward sensitivities carry one tangent for each; past this many, optax gets reverse mode.
+_FEW_UNKNOWNS = 24
 
 
 def fit(
@@ -105,7 +117,7 @@ def fit(
 
     problems, optima, set_up = [], [], []
     with reporting(progress) as report:
-        optimiser = choose_optimiser(template, settings, search, optimizer)
+        optimiser = _choose_optimiser(template, settings, search, optimizer)
         orders = assignments(template, given, species)
         for number, order in enumerate(orders, start=1):
             named, series, resolved, told = assign_columns(template, given, order, settings)
@@ -124,7 +136,7 @@ def fit(
 
     notes = list(dict.fromkeys(note for series in given for note in series.notes))
     notes += _assignment_notes(template, given, orders, losses, best) + set_up[best] + defaults
-    result = make_fit(problems[best], optima[best], notes)
+    result = _make_fit(problems[best], optima[best], notes)
     if throw and optima[best].termination.failed:
         raise ComputationError(
             f"The fit of {structure_of(result.model).family} failed. {result.warnings[0]} "
@@ -175,4 +187,100 @@ def _assignment_notes(
         notes.append(f"Taken as given: {describe(model, order)}.")
     if unused := [name for name in column_names(data) if name not in order]:
         notes.append(f"Not fitted: {', '.join(unused)}.")
+    return notes
+
+
+def _choose_optimiser(
+    model: Model, settings: Settings, search: SearchOptions, optimizer: Any
+) -> Multistart | Refinement:
+    """A refinement where there is a penalty, and otherwise a search from many starts."""
+    if not isinstance(optimizer, optax.GradientTransformation | None):
+        raise InputError(
+            f"optimizer must be an optax optimiser, such as optax.adam(0.05); got {optimizer!r}."
+        )
+    if search.max_iterations is None:
+        usual, with_optimizer = (300, 2000) if settings.penalty else (500, 10_000)
+        iterations = usual if optimizer is None else with_optimizer
+    else:
+        iterations = whole_number(search.max_iterations, "max_iterations", 0, 10**9)
+
+    if settings.penalty:
+        _refuse_ignored(settings, search, optimizer)
+        return Refinement(iterations, optimizer)
+    many = check_model_size(model) > _FEW_UNKNOWNS
+    starts = 8 if optimizer is not None or many else 32
+    return Multistart(
+        starts=whole_number(
+            starts if search.starts is None else search.starts, "starts", 1, 100_000
+        ),
+        rounds=3 if search.starts is None else 1,
+        iterations=iterations,
+        seed=check_seed(search.seed),
+        optimizer=optimizer,
+        mode="reverse" if many and optimizer is not None else "forward",
+    )
+
+
+def _refuse_ignored(settings: Settings, search: SearchOptions, optimizer: Any) -> None:
+    """Raise for an option that a penalised fit would not use."""
+    if search.starts is not None or search.seed != 0:
+        name = "seed" if search.starts is None else "starts"
+        raise InputError(
+            f"A penalised fit has no random starts, so {name} would be ignored. {UNPENALISED}"
+        )
+    for name, value in {"optimizer": optimizer, "max_iterations": search.max_iterations}.items():
+        if value is not None and not settings.refine:
+            raise InputError(f"With refine=False, {name} would be ignored.")
+
+
+def _make_fit(problem: Problem, optimum: Optimum, notes: Sequence[str]) -> Fit:
+    """The result, from the optimum of either optimiser. `notes` say how the problem was set up."""
+    evaluation, termination = optimum.evaluation, optimum.termination
+    observation, used = problem.likelihood.observation, problem.likelihood.data.used
+    computed = bool(np.isfinite(evaluation.loss))
+    has_noise = used.any(axis=(0, 2)) & observation.errors.has_noise & computed
+    uncertainty = estimate_uncertainty(problem, optimum)
+    warnings = [*termination.warnings, *uncertainty.warnings]
+    model = problem.model_at(problem.unknowns.rows(optimum.estimates)[0])
+    try:
+        check_coefficient_ranges(model)
+    except InputError as error:
+        warnings.append(f"The fitted model is outside its family. {error}")
+
+    settings = problem.settings
+    if optimum.regression is not None:
+        settings = dataclasses.replace(settings, penalty=optimum.regression.strengths)
+        notes = [*notes, *optimum.regression.notes]
+    fit = Fit(
+        model=model,
+        data=problem.series,
+        settings=settings,
+        names=problem.labels,
+        estimates=optimum.estimates,
+        covariance=uncertainty.covariance,
+        undetermined=uncertainty.undetermined,
+        at_bound=uncertainty.at_bound,
+        noise=np.where(has_noise, np.asarray(evaluation.noise) @ observation.groups, np.nan),
+        rss=float(evaluation.rss) if computed else np.nan,
+        log_likelihood=-float(evaluation.loss),
+        observations=int(used.sum()),
+        rank=uncertainty.rank,
+        status=termination.status,
+        starts=optimum.starts,
+        agreeing=optimum.agreeing,
+        iterations=optimum.iterations,
+        notes=(*notes, *_absences(problem), *termination.notes, *uncertainty.notes),
+        warnings=tuple(warnings),
+    )
+    if settings is problem.settings:
+        keep_problem(fit, problem)
+    return fit
+
+
+def _absences(problem: Problem) -> list[str]:
+    names, notes = np.array(series_names(problem.series)), []
+    for species, gone in zip(problem.model.species, problem.absent.T, strict=True):
+        if gone.any():
+            where = f" series {', '.join(names[gone])}" * (len(names) > 1)
+            notes.append(f"{species} is zero throughout{where}, and is taken as absent.")
     return notes

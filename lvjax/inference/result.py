@@ -7,25 +7,80 @@ import os
 from typing import Any
 
 import numpy as np
+import scipy.special
 from jaxtyping import Bool, Float
 
 from lvjax.analysis.uncertain import UncertainModel, uncertain_model
 from lvjax.data.series import Series
 from lvjax.deferred import pd
 from lvjax.display import format_table
-from lvjax.errors import InputError
+from lvjax.errors import InputError, check_level
 from lvjax.inference import storage
-from lvjax.inference.likelihood.dynamics import trajectories
+from lvjax.inference.likelihood import trajectories
 from lvjax.inference.options import Settings, check_choices
 from lvjax.inference.problem.arguments import check_model_size
 from lvjax.inference.problem.data import series_names, series_position
 from lvjax.inference.problem.problem import Problem, make_problem
-from lvjax.inference.solved import SolvedProblem
 from lvjax.integrate.provisions import completed_start
 from lvjax.integrate.solution import Solution, raise_if_failed
 from lvjax.models import GLV, Model, require_single, structure_of
 from lvjax.models.driven import DrivenGLV
 from lvjax.models.parameters import START
+
+
+@dataclasses.dataclass(frozen=True)
+class SolvedProblem:
+    """What `solved(fit)` gives. It is apart from `Fit`, whose members must be kept for ever.
+
+    Attributes:
+        errors: The standard errors; inf where the data determine nothing.
+        noise: With `observations` and `rank`, as in `Fit`.
+    """
+
+    problem: Problem
+    estimates: Float[np.ndarray, " unknowns"]
+    errors: Float[np.ndarray, " unknowns"]
+    noise: Float[np.ndarray, " species"]
+    observations: int
+    rank: int
+
+    @property
+    def theta(self) -> Float[np.ndarray, " unknowns"]:
+        """The estimates in the coordinates of the problem's objective."""
+        return self.problem.unknowns.coordinates(self.estimates)
+
+    @property
+    def rows(self) -> Float[np.ndarray, "series columns"]:
+        """Each series' parameters and start."""
+        return self.problem.unknowns.rows(self.estimates)
+
+    @property
+    def has_noise(self) -> bool:
+        """Whether a noise level was estimated, so that intervals follow Student's t."""
+        return bool(np.isfinite(self.noise).any())
+
+    @property
+    def freedom(self) -> int:
+        """The residual degrees of freedom."""
+        return max(self.observations - self.rank, 1)
+
+    @property
+    def parameter_count(self) -> int:
+        """The determined parameters and the noise levels, as information criteria count them."""
+        levels = int(np.isfinite(self.noise).sum()) * self.problem.likelihood.profiles_noise
+        return self.rank + min(levels, len(self.problem.likelihood.observation.groups))
+
+    @property
+    def unbiased_noise(self) -> Float[np.ndarray, " species"]:
+        """The noise levels, corrected for the degrees of freedom that the fit used up."""
+        return self.noise * np.sqrt(self.observations / self.freedom)
+
+    def half_width(self, level: float) -> float:
+        """The half-width of an interval, in standard errors."""
+        check_level(level)
+        if not self.has_noise:
+            return float(scipy.special.ndtri(0.5 + level / 2))
+        return float(scipy.special.stdtrit(self.freedom, 0.5 + level / 2))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -126,13 +181,8 @@ class Fit:
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
         """Confidence intervals from the standard errors; on the log scale for positive values."""
-        return dict(
-            zip(
-                self.names,
-                zip(*(end.tolist() for end in self._interval(level)), strict=True),
-                strict=True,
-            )
-        )
+        lows, highs = (end.tolist() for end in self._interval(level))
+        return {name: (low, high) for name, low, high in zip(self.names, lows, highs, strict=True)}
 
     def predict(self, ts: Any = None, *, series: int | str = 0, throw: bool = True) -> Solution:
         """The fitted trajectory of one series, by default at its own times."""
@@ -154,10 +204,8 @@ class Fit:
         standard = likelihood.standardise(fitted.predictors, self.noise, likelihood.data)
         standard = np.where(np.isfinite(standard), standard, np.nan)
         for position, name in enumerate(series_names(self.data)):
-            series, (rows, columns) = (
-                self.data[position],
-                np.nonzero(likelihood.data.used[..., position]),
-            )
+            series = self.data[position]
+            rows, columns = np.nonzero(likelihood.data.used[..., position])
             table = {
                 "series": name,
                 "time": series.ts[rows],

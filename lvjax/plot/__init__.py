@@ -1,11 +1,9 @@
 """Figures of results. Each function draws on `ax=`, or on a new figure, and returns the axes."""
 
-from lvjax.plot.diagnostics import profiles, residuals
 from lvjax.plot.diagrams import diagram, hysteresis
-from lvjax.plot.fits import fit
+from lvjax.plot.fits import fit, pairs, profiles, residuals
 from lvjax.plot.graphs import interaction_graph, interactions
 from lvjax.plot.heatmaps import heatmap
-from lvjax.plot.pairs import pairs
 from lvjax.plot.planes import phase_line, phase_plane, trace_determinant
 from lvjax.plot.sobol_bars import sobol_indices
 from lvjax.plot.spaces import phase_space, simplex

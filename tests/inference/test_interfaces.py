@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.optimize import minimize
 
 import lvjax as lv
-from lvjax.inference.likelihood.interface import FittedValues, Likelihood, SolverEffort, Variation
+from lvjax.inference.likelihood import FittedValues, Likelihood, SolverEffort, Variation
 from lvjax.inference.observation import model as observation
 from lvjax.inference.optimise import levenberg
 from lvjax.inference.problem import problem

@@ -18,12 +18,14 @@ from jaxtyping import Array, Float
 from lvjax.errors import InputError, check_seed, whole_number
 from lvjax.inference.bayes.density import (
     DensityTarget,
+    JointPrior,
     LogDensity,
+    Priors,
+    Vector,
     differentiable,
     log_density,
     target_of,
 )
-from lvjax.inference.bayes.joint_prior import JointPrior, Priors, Vector
 from lvjax.inference.bayes.posterior import MAX_DOUBLINGS, Posterior, import_extra, make_posterior
 from lvjax.inference.result import Fit, solved
 from lvjax.integrate.devices import map_blocks

@@ -178,18 +178,15 @@ class NegativeBinomialErrors(PoissonErrors):
         return super().draw(rng, x * rng.gamma(size, 1 / size), noise, weight)
 
 
-ERRORS = ("lognormal", "normal", "student-t", "poisson", "negative-binomial")
-
-
 def make_error_model(error: str, df: float) -> ErrorModel:
     """The error model called `error`; `df` is used by Student's t alone."""
-    if error not in ERRORS:
-        raise unknown_name("error model", error, ERRORS)
-    models = (
-        LognormalErrors(),
-        NormalErrors(),
-        StudentTErrors(float(df)),
-        PoissonErrors(),
-        NegativeBinomialErrors(),
-    )
-    return models[ERRORS.index(error)]
+    models = {
+        "lognormal": LognormalErrors(),
+        "normal": NormalErrors(),
+        "student-t": StudentTErrors(float(df)),
+        "poisson": PoissonErrors(),
+        "negative-binomial": NegativeBinomialErrors(),
+    }
+    if not isinstance(error, str) or error not in models:
+        raise unknown_name("error model", error, list(models))
+    return models[error]

@@ -83,13 +83,9 @@ def detection_limits(
         if given is not None:
             raise InputError("detection_limit applies only to lognormal and student-t errors.")
         return {}, []
-    stated = (
-        given
-        if isinstance(given, Mapping)
-        else {}
-        if given is None
-        else dict.fromkeys(names, given)
-    )
+    stated = {} if given is None else given
+    if not isinstance(stated, Mapping):
+        stated = dict.fromkeys(names, given)
     for name, limit in stated.items():
         if name not in names:
             raise unknown_name("species in detection_limit:", name, names)

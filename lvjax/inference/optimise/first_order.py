@@ -11,9 +11,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from lvjax.analysis.forward import with_forward_gradient
-from lvjax.inference.likelihood.interface import Variation
+from lvjax.inference.likelihood import Variation
 from lvjax.inference.problem.objective import Objective, evaluate
-from lvjax.inference.problem.unknowns import Thetas
+from lvjax.inference.problem.unknowns import Thetas, Unknowns
 
 Theta = Float[Array, " unknowns"]
 
@@ -42,8 +42,7 @@ def _follow(
     loss: Callable[[Theta], Array],
     optimizer: optax.GradientTransformation,
     theta: Theta,
-    lower: ArrayLike,
-    upper: ArrayLike,
+    unknowns: Unknowns,
     iterations: ArrayLike,
     tolerance: ArrayLike,
 ) -> Descent:
@@ -53,6 +52,7 @@ def _follow(
     blows up. In either case the run resumes from its best point with half the step.
     """
     optimizer = optax.with_extra_args_support(optimizer)
+    lower, upper = unknowns.lower, unknowns.upper
 
     def bounded(theta: Theta) -> Array:
         return loss(jnp.where(theta < lower, lower, jnp.where(theta > upper, upper, theta)))
@@ -108,9 +108,10 @@ def descend(
     tolerance: Float[ArrayLike, ""],
 ) -> Descent:
     """Minimise the objective from each row of `theta`, differentiating in the solver's mode."""
+    unknowns, likelihood, _ = objective
     # Per observation, so that a learning rate means the same for any amount of data.
-    count = objective.likelihood.data.used.sum()
-    reverse = objective.likelihood.dynamics.options.mode == "reverse"
+    count = likelihood.data.used.sum()
+    reverse = likelihood.dynamics.options.mode == "reverse"
 
     def one(theta: Theta, variation: Variation) -> Descent:
         alone = jax.tree.map(lambda leaf: leaf[None], variation)
@@ -118,15 +119,8 @@ def descend(
         def loss(theta: Theta) -> Array:
             return evaluate(objective, theta[None], alone)[0][0] / count
 
-        return _follow(
-            loss if reverse else with_forward_gradient(loss),
-            optimizer,
-            theta,
-            objective.unknowns.lower,
-            objective.unknowns.upper,
-            iterations,
-            tolerance / count,
-        )
+        differentiable = loss if reverse else with_forward_gradient(loss)
+        return _follow(differentiable, optimizer, theta, unknowns, iterations, tolerance / count)
 
     descent = lax.map(lambda batch: one(*batch), (theta, variation))
     return descent._replace(loss=descent.loss * count)

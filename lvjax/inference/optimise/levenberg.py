@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from lvjax.analysis import linalg
-from lvjax.inference.likelihood.interface import Variation
+from lvjax.inference.likelihood import Variation
 from lvjax.inference.problem.objective import Objective, Quadratic, linearise
 from lvjax.inference.problem.unknowns import Thetas
 from lvjax.integrate.devices import map_blocks

@@ -1,15 +1,12 @@
-"""What every optimiser takes and gives."""
+"""What every optimiser gives."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from lvjax.inference.optimise.regression.start import RegressionStart
+from lvjax.inference.optimise.regression import RegressionStart
 from lvjax.inference.problem.objective import Evaluation, Objective
-from lvjax.inference.problem.problem import Problem
-from lvjax.integrate.options import Mode
-from lvjax.progress import Progress
 
 NO_CONVERGENCE = "no convergence"
 
@@ -50,16 +47,3 @@ class Optimum(NamedTuple):
     starts: int
     agreeing: int
     regression: RegressionStart | None = None
-
-
-class Optimiser(Protocol):
-    """A way to solve a `Problem`."""
-
-    @property
-    def mode(self) -> Mode:
-        """How it differentiates the solver."""
-
-    def run(
-        self, problem: Problem, guess: Float[np.ndarray, " columns"] | None, progress: Progress
-    ) -> Optimum:
-        """Search from scratch, or around the row `guess`, which is NaN where nothing is guessed."""

@@ -14,7 +14,7 @@ import optax
 import scipy.linalg
 from jaxtyping import Float
 
-from lvjax.inference.likelihood.interface import Variation
+from lvjax.inference.likelihood import Variation
 from lvjax.inference.problem.objective import Evaluation, Objective, evaluate
 from lvjax.models.arrays import AnyArray
 

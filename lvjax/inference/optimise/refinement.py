@@ -8,11 +8,11 @@ import jax
 import numpy as np
 import optax
 
-from lvjax.inference.likelihood.interface import Variation
+from lvjax.inference.likelihood import Variation
 from lvjax.inference.optimise import first_order, quasi_newton
 from lvjax.inference.optimise.optimum import NO_CONVERGENCE, Optimum, Termination
 from lvjax.inference.optimise.quasi_newton import SETTLED, Blocks, value_and_gradient
-from lvjax.inference.optimise.regression.start import RegressionStart, regression_start
+from lvjax.inference.optimise.regression import RegressionStart, regression_start
 from lvjax.inference.problem.objective import (
     Evaluation,
     Objective,

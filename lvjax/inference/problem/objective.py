@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from lvjax.inference.likelihood.interface import (
+from lvjax.inference.likelihood import (
     Likelihood,
     PredictorBatch,
     RowBatch,

@@ -12,9 +12,7 @@ from jaxtyping import Bool, Float, Int
 from lvjax.analysis.units import Sizes, natural_sizes
 from lvjax.data.series import Series
 from lvjax.errors import InputError
-from lvjax.inference.likelihood.dynamics import Dynamics
-from lvjax.inference.likelihood.interface import Likelihood
-from lvjax.inference.likelihood.trajectory import TrajectoryLikelihood
+from lvjax.inference.likelihood import Dynamics, Likelihood, TrajectoryLikelihood
 from lvjax.inference.observation.errors import make_error_model
 from lvjax.inference.observation.model import make_observation_model
 from lvjax.inference.observation.values import absent_species, pack, typical_sizes

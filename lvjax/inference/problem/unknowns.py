@@ -15,8 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from lvjax.errors import InputError
+from lvjax.errors import InputError, unknown_name
 from lvjax.inference.options import Settings
+from lvjax.inference.problem.arguments import as_names
 from lvjax.models import Model, structural_entries, structure_of
 from lvjax.models.arrays import AnyArray
 from lvjax.models.layout import Layout
@@ -236,3 +237,34 @@ def _invert(values: np.ndarray, scale: np.ndarray, positive: np.ndarray) -> np.n
 
 def _namespace(array: Any) -> Any:
     return np if isinstance(array, np.ndarray) else jnp
+
+
+def select(parameters: Any, names: Sequence[str], model: Model | None) -> list[int]:
+    """The positions in `names` of some addresses; of all for None.
+
+    An address is a parameter or an entry of `model`, by numbers or species, and may end in
+    "@series". Names outside the model, such as "noise", stand for themselves and their entries.
+    """
+    if parameters is None:
+        return list(range(len(names)))
+    positions: list[int] = []
+    for address in as_names(parameters):
+        if not (found := _positions(address, names, model) if isinstance(address, str) else []):
+            raise unknown_name("estimate", address, names)
+        positions += found
+    if not positions:
+        raise InputError("parameters is empty.")
+    return list(dict.fromkeys(positions))
+
+
+def _positions(address: str, names: Sequence[str], model: Model | None) -> list[int]:
+    if address in names:
+        return [names.index(address)]
+    entry, at, series = address.partition("@")
+    layout = None if model is None else Layout(model)
+    if layout is None or not {entry, entry.rpartition("[")[0].strip()} & layout.shapes.keys():
+        return [i for i, name in enumerate(names) if name.startswith(f"{address}[")]
+    labels = np.array(layout.labels(), object)[np.ravel(layout.locate(entry))]
+    exact = {label + at + series for label in labels}
+    of_any_series = () if at else tuple(f"{label}@" for label in labels)
+    return [i for i, name in enumerate(names) if name in exact or name.startswith(of_any_series)]

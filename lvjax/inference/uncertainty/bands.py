@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from lvjax.deferred import pd
 from lvjax.errors import ComputationError, InputError, check_level, check_seed
-from lvjax.inference.likelihood.dynamics import trajectories
+from lvjax.inference.likelihood import trajectories
 from lvjax.inference.problem.data import series_position
 from lvjax.inference.result import Fit, solved
 
@@ -113,9 +113,8 @@ def _linear_draws(fit: Fit, centre: Any, simulate: Any, rng: np.random.Generator
     variances, axes = np.linalg.eigh(fit.covariance * np.outer(free, free))
     moves = (errors[:, None] * axes * np.sqrt(np.maximum(variances, 0))).T
     room = np.where(solved(fit).problem.signed, np.inf, fit.estimates)
-    probes = np.minimum(_PROBE, 0.01 / np.maximum((np.abs(moves) / room).max(axis=1), 1e-300))[
-        :, None
-    ]
+    largest = (np.abs(moves) / room).max(axis=1, keepdims=True)
+    probes = np.minimum(_PROBE, 0.01 / np.maximum(largest, 1e-300))
     runs = simulate(fit.estimates + np.concatenate([probes * moves, -probes * moves]))
     if not np.all(runs.ok):
         raise ComputationError(

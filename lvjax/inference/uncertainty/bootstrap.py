@@ -18,7 +18,7 @@ from lvjax.errors import (
     unknown_name,
     whole_number,
 )
-from lvjax.inference.likelihood.interface import Variation
+from lvjax.inference.likelihood import Variation
 from lvjax.inference.optimise.levenberg import descend
 from lvjax.inference.result import Fit, require_optimum, solved
 from lvjax.integrate.options import check_result_size

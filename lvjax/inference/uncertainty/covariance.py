@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from lvjax.display import listing
 from lvjax.inference.optimise.optimum import Optimum
-from lvjax.inference.optimise.regression.start import RegressionStart
+from lvjax.inference.optimise.regression import RegressionStart
 from lvjax.inference.problem.objective import information, information_is_affordable
 from lvjax.inference.problem.problem import Problem
 from lvjax.inference.problem.unknowns import Unknowns

@@ -12,10 +12,10 @@ from scipy.interpolate import PchipInterpolator
 
 from lvjax.deferred import pd
 from lvjax.display import format_table
-from lvjax.inference.likelihood.interface import Variation
+from lvjax.inference.likelihood import Variation
 from lvjax.inference.optimise.levenberg import descend
 from lvjax.inference.optimise.multistart import SAME_LOSS
-from lvjax.inference.problem.selection import select
+from lvjax.inference.problem.unknowns import select
 from lvjax.inference.result import Fit, require_optimum, solved
 from lvjax.progress import Progress, reporting
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from lvjax.inference.optimise.regression.least_squares import solve
+from lvjax.inference.optimise.least_squares import solve
 
 
 @pytest.mark.parametrize("rows", [5, 40])

@@ -1,1 +1,0 @@
-"""How probable the data are, given a model's parameters."""
