@@ -220,12 +220,8 @@ class Fit:
     def to_pandas(self) -> "pd.DataFrame":
         """One row for each estimate, with its standard error and 95% interval."""
         low, high = self._interval(0.95)
-        columns = {
-            "estimate": self.estimates,
-            "stderr": self._solved.errors,
-            "low": low,
-            "high": high,
-        }
+        errors = self._solved.errors
+        columns = {"estimate": self.estimates, "stderr": errors, "low": low, "high": high}
         return pd.DataFrame(columns, index=pd.Index(self.names, name="parameter"))
 
     def to_dict(self) -> dict[str, Any]:
@@ -274,11 +270,8 @@ class Fit:
             f"Sum of squares {self.rss:.7g}; log-likelihood {self.log_likelihood:.6g}; "
             f"AICc {self.aicc:.6g}; BIC {self.bic:.6g}",
         ]
-        levels = {
-            n: f"{v:.3g}"
-            for n, v in zip(self.model.species, self.noise, strict=True)
-            if np.isfinite(v)
-        }
+        noise = zip(self.model.species, self.noise, strict=True)
+        levels = {name: f"{level:.3g}" for name, level in noise if np.isfinite(level)}
         if levels:
             each = ", ".join(f"{name} {level}" for name, level in levels.items())
             common = next(iter(levels.values()))

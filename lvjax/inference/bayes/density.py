@@ -75,7 +75,7 @@ class JointPrior(eqx.Module):
         return terms
 
 
-def noise_groups(fit: Fit) -> tuple[list[str], Float[np.ndarray, "levels species"]]:
+def _noise_groups(fit: Fit) -> tuple[list[str], Float[np.ndarray, "levels species"]]:
     """The noise levels that some observation depends on, and the species that each serves."""
     likelihood = solved(fit).problem.likelihood
     groups = likelihood.observation.groups
@@ -85,14 +85,14 @@ def noise_groups(fit: Fit) -> tuple[list[str], Float[np.ndarray, "levels species
     return [name for name, keep in zip(names, used, strict=True) if keep], groups[used]
 
 
-def make_joint_prior(fit: Fit, priors: Priors) -> JointPrior:
+def _joint_prior(fit: Fit, priors: Priors) -> JointPrior:
     """Give each unknown and noise level its most specific prior, and the range that both allow."""
     if not isinstance(priors, Mapping):
         raise InputError(
             'priors must map names to distributions, as in {"a": lvjax.priors.Normal(1, 0.5)}; '
             f"got {type(priors).__name__}."
         )
-    problem, levels = solved(fit).problem, noise_groups(fit)[0]
+    problem, levels = solved(fit).problem, _noise_groups(fit)[0]
     names = [*fit.names, *levels]
     chosen = _choose(fit, priors, names)
 
@@ -145,7 +145,7 @@ def _choose(fit: Fit, priors: Priors, names: Sequence[str]) -> list[str]:
     addresses = [places[column] for column in solved(fit).problem.columns]
     addresses += [
         Address(NOISE, () if fit.settings.noise == "shared" else (int(group.argmax()),))
-        for group in noise_groups(fit)[1]
+        for group in _noise_groups(fit)[1]
     ]
 
     keys: dict[Any, str] = {}
@@ -253,7 +253,7 @@ def log_density(fit: Fit, priors: Priors) -> LogDensity:
         raise InputError(f"A posterior needs the result of lvjax.fit; got {type(fit).__name__}.")
     if not np.isfinite(fit.log_likelihood):
         raise InputError(f"A posterior needs a fit with a trajectory; this ended in {fit.status}.")
-    prior, (levels, groups) = make_joint_prior(fit, priors), noise_groups(fit)
+    prior, (levels, groups) = _joint_prior(fit, priors), _noise_groups(fit)
     mode: Any = "forward" if len(fit.names) <= _FEW_UNKNOWNS else "reverse"
     problem = make_problem(fit.model, fit.data, fit.settings, guessed=True, mode=mode)
     start = _start(fit, prior, fit.noise[groups.argmax(axis=1)])

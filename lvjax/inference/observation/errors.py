@@ -45,7 +45,7 @@ class ErrorModel(eqx.Module):
 
     def residual(self, y: AnyArray, eta: AnyArray) -> Array:
         """What `rss` squares: the error on this model's own scale."""
-        raise NotImplementedError
+        return (jnp.log(y) if self.logarithmic else y) - eta
 
     def standardise(self, y: AnyArray, eta: AnyArray, noise: AnyArray, weight: AnyArray) -> Array:
         """The residual over its expected size."""
@@ -66,9 +66,6 @@ class NormalErrors(ErrorModel):
     logarithmic: ClassVar = False
     exact_noise_guess: ClassVar = True
 
-    def residual(self, y: AnyArray, eta: AnyArray) -> Array:
-        return y - eta
-
     def log_density(self, y: AnyArray, eta: AnyArray, noise: AnyArray, weight: AnyArray) -> Array:
         precision = weight / noise**2
         return 0.5 * (jnp.log(precision / (2 * math.pi)) - precision * self.residual(y, eta) ** 2)
@@ -84,9 +81,6 @@ class NormalErrors(ErrorModel):
 
 class LognormalErrors(NormalErrors):
     logarithmic: ClassVar = True
-
-    def residual(self, y: AnyArray, eta: AnyArray) -> Array:
-        return jnp.log(y) - eta
 
     def log_density(self, y: AnyArray, eta: AnyArray, noise: AnyArray, weight: AnyArray) -> Array:
         return super().log_density(y, eta, noise, weight) - jnp.log(y)
@@ -104,9 +98,6 @@ class StudentTErrors(ErrorModel):
     """Student's t on log abundance: lognormal errors that outliers cannot pull far."""
 
     df: float = eqx.field(static=True)
-
-    def residual(self, y: AnyArray, eta: AnyArray) -> Array:
-        return jnp.log(y) - eta
 
     def log_density(self, y: AnyArray, eta: AnyArray, noise: AnyArray, weight: AnyArray) -> Array:
         return stats.t.logpdf(jnp.log(y), self.df, eta, noise / jnp.sqrt(weight)) - jnp.log(y)

@@ -81,9 +81,8 @@ class ObservationModel(eqx.Module):
         """The `eta` of each species' mean in each series, which a model should improve on."""
         used, errors = data.weights > 0, self.errors
         with np.errstate(all="ignore"):
-            scaled = (
-                np.log(data.values) if errors.logarithmic and not errors.counts else data.values
-            )
+            in_logs = errors.logarithmic and not errors.counts
+            scaled = np.log(data.values) if in_logs else data.values
             mean = (used * scaled).sum(axis=0) / used.sum(axis=0)
             return np.log(mean) if errors.counts else mean
 

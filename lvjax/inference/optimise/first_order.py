@@ -13,9 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from lvjax.analysis.forward import with_forward_gradient
 from lvjax.inference.likelihood import Variation
 from lvjax.inference.problem.objective import Objective, evaluate
-from lvjax.inference.problem.unknowns import Thetas, Unknowns
-
-Theta = Float[Array, " unknowns"]
+from lvjax.inference.problem.unknowns import Theta, Thetas, Unknowns
 
 # Steps without progress before the optimiser's updates are halved, and the halvings that end it.
 _PATIENCE = 60

@@ -56,7 +56,7 @@ class Multistart:
     def run(self, problem: Problem, guess: np.ndarray | None, progress: Progress) -> Optimum:
         rng, objective = np.random.default_rng(self.seed), problem.objective
         if self.starts == 1 and guess is not None:
-            theta = draw_starts(problem, guess, 1, rng)
+            theta = _draw_starts(problem, guess, 1, rng)
             return _choose(objective, [self._finish(objective, theta, Variation())])
         found: list[Minimum] = []
         for _ in range(self.rounds):
@@ -77,12 +77,12 @@ class Multistart:
         data, dynamics = problem.likelihood.data, problem.likelihood.dynamics
         total = _LEAD_IN_STAGES + 3
         progress("regression", 0, total)
-        start = draw_starts(problem, guess, self.starts, rng)
+        start = _draw_starts(problem, guess, self.starts, rng)
         # The first start is the guess itself, and goes straight for the true loss.
         direct = (number == 0) & (guess is not None)
-        transitions = fill_gaps(data, problem.absent)
+        transitions = _fill_gaps(data, problem.absent)
         if np.isfinite(transitions.states).all():
-            regressed = np.asarray(match_changes(objective, transitions, start))
+            regressed = np.asarray(_match_changes(objective, transitions, start))
             start = np.where(((number % 2 == 0) & ~direct)[:, None], regressed, start)
 
         rows = int(data.lengths.max())
@@ -134,9 +134,8 @@ class Multistart:
     def _finish(self, objective: Objective, theta: np.ndarray, variation: Variation) -> Minimum:
         iterations, tolerance = np.array(self.iterations), np.array(1e-9)
         if self.optimizer is None:
-            return jax.device_get(
-                levenberg.descend(objective, theta, variation, iterations, tolerance)
-            )
+            minimum = levenberg.descend(objective, theta, variation, iterations, tolerance)
+            return jax.device_get(minimum)
         descent = first_order.descend(
             objective, self.optimizer, theta, variation, iterations, tolerance
         )
@@ -219,7 +218,7 @@ class Transitions(NamedTuple):
     weights: Table
 
 
-def draw_starts(
+def _draw_starts(
     problem: Problem, guess: np.ndarray | None, count: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Coordinates scattered about the natural sizes, and about the guess where there is one."""
@@ -249,7 +248,7 @@ def draw_starts(
     return unknowns.coordinates(values)
 
 
-def fill_gaps(observations: Observations, absent: np.ndarray) -> Transitions:
+def _fill_gaps(observations: Observations, absent: np.ndarray) -> Transitions:
     """Average replicates and interpolate gaps in logs. A species never seen is NaN."""
     states = np.full(observations.values.shape, np.nan)
     trust = observations.trust
@@ -267,7 +266,7 @@ def fill_gaps(observations: Observations, absent: np.ndarray) -> Transitions:
 
 
 @eqx.filter_jit
-def match_changes(objective: Objective, transitions: Transitions, theta: Thetas) -> Thetas:
+def _match_changes(objective: Objective, transitions: Transitions, theta: Thetas) -> Thetas:
     """Move each candidate's parameters to match the changes in log abundance, by trapezoids."""
     unknowns, likelihood, _ = objective
     data, dynamics = likelihood.data, likelihood.dynamics

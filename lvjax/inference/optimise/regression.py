@@ -51,10 +51,10 @@ class Changes(NamedTuple):
     position: Float[np.ndarray, " changes"]
 
 
-def log_differences(problem: Problem, scheme: str) -> tuple[list[Changes], list[str]]:
+def _log_differences(problem: Problem) -> tuple[list[Changes], list[str]]:
     """Each species' changes, and sentences on what became of replicates, gaps and zeros."""
     data, species = problem.likelihood.data, problem.model.species
-    names = series_names(problem.series)
+    names, scheme = series_names(problem.series), problem.settings.differences
     parts: list[list[Changes]] = [[] for _ in species]
     replicated = gaps = dropped = 0
     for series, rows in enumerate(np.asarray(data.lengths)):
@@ -156,7 +156,7 @@ class RegressionFit(NamedTuple):
     notes: list[str]
 
 
-def regress(
+def _regress(
     changes: Sequence[Changes], lower: Coefficients, upper: Coefficients, penalty: Mapping[str, Any]
 ) -> RegressionFit:
     """Minimise the weighted sum of squares plus the penalty. Equal bounds fix a coefficient."""
@@ -344,9 +344,9 @@ def regression_start(problem: Problem) -> RegressionStart:
         raise InputError(f"In a penalised fit, all series share r, A and B. {UNPENALISED}")
     places, free = index[0], index[0] < len(unknowns)
 
-    changes, notes = log_differences(problem, str(settings.differences))
+    changes, notes = _log_differences(problem)
     low, high = (np.where(free, end[table], constants[0]) for end in value_limits(layout, settings))
-    found = regress(changes, low, high, settings.penalty)
+    found = _regress(changes, low, high, settings.penalty)
 
     def by_unknown(coefficients: np.ndarray, others: np.ndarray | float) -> np.ndarray:
         values = np.full(len(unknowns), others)

@@ -24,7 +24,6 @@ from lvjax.inference.problem.unknowns import (
     Unknowns,
     held_values,
     make_unknowns,
-    unknown_labels,
     value_limits,
 )
 from lvjax.integrate.options import Mode, Options, make_options
@@ -42,7 +41,6 @@ class Problem:
         series: The data, with the model's species and the settings' inputs in their order.
         natural: A plausible magnitude for each column of a row, from the data alone.
         absent: The species that are taken to be zero throughout a series.
-        labels: The name of each unknown.
     """
 
     model: Model
@@ -53,7 +51,16 @@ class Problem:
     layout: RowLayout
     natural: Float[np.ndarray, " columns"]
     absent: Bool[np.ndarray, "series species"]
-    labels: tuple[str, ...]
+
+    @functools.cached_property
+    def labels(self) -> tuple[str, ...]:
+        """A name for each unknown: its address, and "@series" where series do not share it."""
+        addresses, names = self.layout.labels(), series_names(self.series)
+        uses = np.bincount(self.unknowns.index.ravel())
+        return tuple(
+            addresses[column] + (f"@{names[series]}" if count == 1 < len(names) else "")
+            for series, column, count in zip(*self.unknowns.places(), uses, strict=False)
+        )
 
     @property
     def objective(self) -> Objective:
@@ -114,8 +121,7 @@ def make_problem(
         guess = np.abs(layout.flatten(model, sizes.abundance))
         typical = np.where(guess > 0, np.clip(guess, 1e-3 * natural, natural), natural)
     unknowns = make_unknowns(layout, held, typical, settings)
-    labels = tuple(unknown_labels(layout, unknowns, series_names(series)))
-    return Problem(model, series, settings, unknowns, likelihood, layout, natural, absent, labels)
+    return Problem(model, series, settings, unknowns, likelihood, layout, natural, absent)
 
 
 def make_likelihood(

@@ -195,16 +195,6 @@ def make_unknowns(
     )
 
 
-def unknown_labels(layout: Layout, unknowns: Unknowns, series_names: Sequence[str]) -> list[str]:
-    """A name for each unknown: its address, and "@series" where series do not share it."""
-    labels = layout.labels()
-    uses = np.bincount(unknowns.index.ravel())
-    return [
-        labels[column] + (f"@{series_names[series]}" if count == 1 < len(series_names) else "")
-        for series, column, count in zip(*unknowns.places(), uses, strict=False)
-    ]
-
-
 def value_limits(layout: Layout, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
     """The lowest and highest value of each column, by its constraint and the user's bounds."""
     low = np.where(layout.constraints == "real", -np.inf, 0.0)

@@ -128,11 +128,8 @@ def _linear_draws(fit: Fit, centre: Any, simulate: Any, rng: np.random.Generator
     chances = (rng.permutation(_DRAWS) + 0.5) / _DRAWS
     freedom = solved(fit).freedom if solved(fit).has_noise else np.inf
     offsets = scipy.special.stdtrit(freedom, chances)[:, None, None] * spread
-    return np.where(
-        logarithmic,
-        xs * np.exp(np.minimum(offsets, 600)),
-        np.maximum(xs + offsets, np.minimum(xs, 0)),
-    )
+    plain = np.maximum(xs + offsets, np.minimum(xs, 0))
+    return np.where(logarithmic, xs * np.exp(np.minimum(offsets, 600)), plain)
 
 
 def _sampled_noise(fit: Fit, samples: "pd.DataFrame", otherwise: np.ndarray) -> np.ndarray:

@@ -64,9 +64,8 @@ class Bootstrap:
     def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
         """Percentile intervals; those of the fit itself where the data determine nothing."""
         check_level(level)
-        ends = np.quantile(
-            self.estimates[self.converged], [0.5 - level / 2, 0.5 + level / 2], axis=0
-        )
+        tails = [0.5 - level / 2, 0.5 + level / 2]
+        ends = np.quantile(self.estimates[self.converged], tails, axis=0)
         unbounded = self.fit.intervals(level)
         return {
             name: unbounded[name] if flat else (float(low), float(high))

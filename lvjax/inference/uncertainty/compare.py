@@ -22,11 +22,8 @@ def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> "pd.DataFrame":
         raise InputError("compare needs at least one fit.")
     for fit in listed:
         require_optimum(fit, "compare")
-    names = (
-        list(fits)
-        if isinstance(fits, Mapping)
-        else [structure_of(fit.model).family for fit in listed]
-    )
+    families = [structure_of(fit.model).family for fit in listed]
+    names = list(fits) if isinstance(fits, Mapping) else families
     for name, fit in zip(names[1:], listed[1:], strict=True):
         if fit.observations != listed[0].observations or not np.array_equal(
             _values(fit), _values(listed[0])

@@ -44,12 +44,7 @@ class Holdout:
 
     def __repr__(self) -> str:
         rows = [
-            (
-                name,
-                len(part),
-                _root_mean_square(part["error"]),
-                _root_mean_square(part["baseline_error"]),
-            )
+            (name, len(part), Holdout(part).rmse, Holdout(part).baseline_rmse)
             for name, part in [*self._table.groupby("species", sort=False), ("all", self._table)]
         ]
         table = format_table(["species", "values", "RMS error", "of the mean alone"], rows, 4)
