@@ -26,7 +26,7 @@ from .bifurcation.tipping import nearest_tipping_point as nearest_tipping_point
 from .data.read import read_series as read_series
 from .data.records import hare_lynx as hare_lynx
 from .data.series import Series as Series
-from .data.series_set import SeriesSet as SeriesSet
+from .data.series import SeriesSet as SeriesSet
 from .errors import ComputationError as ComputationError
 from .errors import InputError as InputError
 from .inference.bayes import priors as priors

@@ -61,7 +61,8 @@ def trace_cycles(
     moduli = np.abs(multipliers_of(np.nan_to_num(path.samples.info)))
     path = path.polished((np.abs(moduli - 1) < 0.01).any(axis=1))
     lost: list[Sample] = []
-    events = sorted(_events(path, lost), key=lambda event: event[1])
+    # Both multipliers of a complex pair cross the circle at once, which is one event.
+    events = sorted(dict.fromkeys(_events(path, lost)), key=lambda event: event[1])
     samples, marked = with_events(path.samples, [(place, path.at(place)) for _, place in events])
     multipliers = multipliers_of(np.nan_to_num(samples.info))
     # At an event, the multiplier on the unit circle decides nothing.
@@ -139,7 +140,6 @@ def _trace(hopf: Point, control: Control, max_stride: float) -> Path | None:
         path = Path.trace(curve, start, outward / np.linalg.norm(outward), limits, both_ways=False)
         if (
             path is not None
-            and len(path) > 1
             and abs(path.samples.z[0, -1] - u) < 0.1 * max_stride
             and 0 <= path.samples.z[0, -1] <= 1
         ):

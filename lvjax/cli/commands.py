@@ -8,10 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from lvjax.cli.fit_options import described, make_config, with_declared_flags
-from lvjax.cli.formats import to_json
-from lvjax.cli.interrupt import interruptibly
-from lvjax.cli.report import check_writable, make_record, save
-from lvjax.cli.terminal import progress_display, show, tell
+from lvjax.cli.report import check_writable, make_record, save, to_json
+from lvjax.cli.terminal import interruptibly, progress_display, show, tell
 from lvjax.errors import InputError
 
 if TYPE_CHECKING:

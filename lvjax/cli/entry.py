@@ -11,7 +11,7 @@ import typer
 
 from lvjax.cli.cache import compilation_cache
 from lvjax.cli.commands import app
-from lvjax.cli.formats import to_json
+from lvjax.cli.report import to_json
 from lvjax.cli.terminal import OutputClosed, show, tell
 from lvjax.errors import ComputationError, InputError
 

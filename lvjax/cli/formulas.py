@@ -18,8 +18,7 @@ _MOST_HARMONICS = 1000
 def read_formula(text: str, place: str, names: Collection[str] = ()) -> "Node":
     """The tree of text that may use `t` and `names`. `place` is its key, for messages."""
     from lvjax.models.text.expression import TIME
-    from lvjax.models.text.grammar import parse
-    from lvjax.models.text.tokens import Source
+    from lvjax.models.text.grammar import Source, parse
 
     return parse(Source(place, text), [TIME, *names])
 

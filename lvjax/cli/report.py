@@ -1,6 +1,8 @@
-"""What a study hands back, and how it is saved."""
+"""What a study hands back, and how it is saved: strict JSON, figures, and CSV safe to open."""
 
 import dataclasses
+import json
+import math
 import os
 import platform
 import tempfile
@@ -9,7 +11,6 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from lvjax.cli.formats import to_csv, to_json
 from lvjax.deferred import pd, plt
 from lvjax.errors import InputError
 from lvjax.files import atomic_write
@@ -101,3 +102,34 @@ def save(report: StudyResult, record: Mapping[str, Any], folder: Path) -> list[P
         with atomic_write(paths[-1]) as file:
             figure.savefig(file, format="png", dpi=200)
     return paths
+
+
+def to_json(value: Any) -> str:
+    """JSON has no NaN or infinity, so they become null."""
+    return json.dumps(_plain(value), allow_nan=False)
+
+
+def to_csv(table: "pd.DataFrame") -> str:
+    """The table with its index, if that is named, as the first columns."""
+    named = any(name is not None for name in table.index.names)
+    flat = table.reset_index(drop=not named, allow_duplicates=True).rename(columns=_inert)
+    for position, dtype in enumerate(flat.dtypes):
+        if dtype.kind not in "fiub":
+            flat.isetitem(position, flat.iloc[:, position].map(_inert))
+    return flat.to_csv(index=False, lineterminator="\r\n")
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    return _plain(value.tolist()) if hasattr(value, "tolist") else value
+
+
+def _inert(cell: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{cell}" if formula else cell

@@ -8,7 +8,7 @@ from pydantic import AfterValidator
 import lvjax as lv
 from lvjax.cli import formulas
 from lvjax.cli.schema import SOLVERS, Constants, Count, NumbersOrNamed, Seed, Table, one_of
-from lvjax.errors import InputError, unknown_name
+from lvjax.errors import InputError
 
 _BY_NAME, _IN_ORDER = pydantic.TypeAdapter(dict[str, Constants]), pydantic.TypeAdapter(Constants)
 
@@ -67,14 +67,13 @@ def _history(given: Any, model: "lv.Model", place: str) -> Any:
     """Constants, or a function of time if any species has text that depends on it."""
     import jax.numpy as jnp
 
+    from lvjax.integrate.provisions import order_by_species
     from lvjax.models import structure_of
     from lvjax.models.text.expression import number
 
     names = model.species[: structure_of(model).free_count]
     if isinstance(given, dict):
-        for name in given.keys() - set(names):
-            raise unknown_name(f"species in {place}:", name, names)
-        given = [given[name] for name in names if name in given]
+        given = order_by_species(given, names, place)
     entries = given if isinstance(given, list) else [given] * len(names)
     if len(entries) != len(names) or any(isinstance(entry, list) for entry in entries):
         raise InputError(f"{place} needs one number or formula for each of {', '.join(names[:8])}.")

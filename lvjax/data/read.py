@@ -10,8 +10,7 @@ from lvjax.data.header import make_columns
 from lvjax.data.layout import assemble
 from lvjax.data.options import ReadOptions, make_options, option
 from lvjax.data.roles import RoleFinder
-from lvjax.data.series import Series
-from lvjax.data.series_set import SeriesSet
+from lvjax.data.series import Series, SeriesSet
 from lvjax.data.sheet import ZIP_MAGIC, read_frame, read_workbook
 from lvjax.data.table import Grid, ReadLog
 from lvjax.deferred import pd

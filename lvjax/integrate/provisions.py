@@ -1,7 +1,7 @@
 """What models with delays or noise need besides a start: a history, room for it, and a key."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol, TypeVar
 
 import equinox as eqx
@@ -24,6 +24,7 @@ from lvjax.models import (
 )
 from lvjax.models.arrays import concrete, is_traced
 from lvjax.models.captured import Captured, capture
+from lvjax.models.keys import key_data
 from lvjax.models.parameters import check_values
 from lvjax.models.quadrature import Panels
 from lvjax.models.scenario.coefficient import Scalar
@@ -78,11 +79,9 @@ def as_history(given: Any, model: Model) -> History:
         return History((check_state(model, given, "history")[: len(names)],))
     else:
         if isinstance(given, Mapping):
-            for name in given.keys() - set(names):
-                raise unknown_name("species in history:", name, names)
+            entries = order_by_species(given, names, "history")
             if missing := [name for name in names if name not in given]:
                 raise InputError(f"history gives no value for {', '.join(missing)}.")
-            entries = [given[name] for name in names]
         numbers = check_state(model, [0 if callable(e) else e for e in entries], "history")
         parts = [_frozen(e) if callable(e) else numbers[i] for i, e in enumerate(entries)]
     history = History(tuple(parts))
@@ -92,6 +91,13 @@ def as_history(given: Any, model: Model) -> History:
             f"shape {shape}."
         )
     return history
+
+
+def order_by_species(given: Mapping[str, Any], names: Sequence[str], place: str) -> list[Any]:
+    """The values in the order of `names`, of which some may be missing. `place` is for errors."""
+    for name in given.keys() - set(names):
+        raise unknown_name(f"species in {place}:", name, names)
+    return [given[name] for name in names if name in given]
 
 
 def _frozen(function: Callable[[Any], Any]) -> Any:
@@ -146,7 +152,7 @@ def provide(
         options,
         history=past,
         history_steps=_power_of_two(min(steps, MAX_HISTORY_STEPS)),
-        key=None if key is None else _key_data(key),
+        key=None if key is None else key_data(key),
     )
 
 
@@ -197,7 +203,7 @@ def member_keys(key: UInt32[Array, "*members 2"], count: int) -> UInt32[Array, "
     """One key for each member: those given, or `fold_in(key, member)`."""
     if key.ndim > 1:
         return key
-    parent = jax.random.wrap_key_data(key, impl="threefry2x32")
+    parent = jax.random.wrapkey_data(key, impl="threefry2x32")
     keys = jax.vmap(lambda member: jax.random.fold_in(parent, member))(jnp.arange(count))
     return jax.random.key_data(keys)
 
@@ -209,20 +215,6 @@ def usual_room(saved_times: int) -> int:
 
 def _power_of_two(least: float) -> int:
     return 1 << (int(np.ceil(least)) - 1).bit_length()
-
-
-def _key_data(key: Any) -> UInt32[Array, "*members 2"]:
-    dtype = getattr(key, "dtype", None)
-    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
-        key = jax.random.key_data(key)
-    elif dtype is None or not np.ndim(key):
-        seed = key if is_traced(key) else whole_number(np.asarray(key)[()], "key", 0, 2**63 - 1)
-        key = jax.random.key_data(jax.random.key(seed, impl="threefry2x32"))
-    if key.dtype != np.uint32 or key.shape[-1:] != (2,) or key.ndim > 2:
-        raise InputError(
-            "key must be a whole number or a default JAX key, as from jax.random.key(0)."
-        )
-    return jnp.asarray(key)
 
 
 def _longest_delay(model: Model) -> float | None:

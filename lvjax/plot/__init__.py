@@ -2,11 +2,10 @@
 
 from lvjax.plot.diagrams import diagram, hysteresis
 from lvjax.plot.fits import fit, pairs, profiles, residuals
-from lvjax.plot.graphs import interaction_graph, interactions
-from lvjax.plot.heatmaps import heatmap
+from lvjax.plot.interactions import interaction_graph, interactions
 from lvjax.plot.planes import phase_line, phase_plane, trace_determinant
-from lvjax.plot.sobol_bars import sobol_indices
 from lvjax.plot.spaces import phase_space, simplex
+from lvjax.plot.sweeps import heatmap, sobol_indices
 from lvjax.plot.trajectories import coefficients, early_warnings, trajectory
 
 __all__ = [

@@ -40,7 +40,6 @@ def test_a_torus_and_the_invasion_of_a_cycle(circles):
     np.testing.assert_allclose(circles.periods, 2 * np.pi, rtol=1e-7)
 
 
-@pytest.mark.xfail(raises=AssertionError, strict=True, reason="Each multiplier of the pair counts")
 def test_a_torus_is_listed_once(circles):
     assert [point.kind for point in circles.points] == ["torus", "cycle_branch"]
 

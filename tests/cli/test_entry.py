@@ -12,8 +12,8 @@ import typer
 
 import lvjax as lv
 from lvjax.cli.commands import app
-from lvjax.cli.formats import to_csv
 from lvjax.cli.listing import family_records
+from lvjax.cli.report import to_csv
 from lvjax.cli.terminal import progress_display
 from lvjax.models.catalogue import FAMILIES
 

@@ -1,5 +1,7 @@
 """The options that control steps, in each verb that takes them, and second derivatives."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,13 +25,19 @@ def slope_in_r(t):
     return 3 * t * decay / (1 + decay) ** 2
 
 
-NO_HESSIAN = pytest.mark.xfail(raises=TypeError, strict=True, reason="A custom_vjp has no jvp")
-
-
-@pytest.mark.parametrize("verb", [pytest.param(lv.simulate, marks=NO_HESSIAN), lv.ensemble])
-def test_the_hessian_of_a_run(verb):
+@pytest.mark.parametrize(
+    ("second_derivative", "verb"),
+    [
+        (jax.hessian, lv.ensemble),
+        (lambda f: jax.jacfwd(jax.jacfwd(f)), partial(lv.simulate, mode="forward")),
+    ],
+    ids=["hessian", "forward twice"],
+)
+def test_the_hessian_of_a_run(second_derivative, verb):
     point = jnp.array([1.2, 3.0])
-    found = jax.hessian(lambda p: verb(lv.Logistic(r=p[0], k=p[1]), [0.4], TS).xs.sum())(point)
+    found = second_derivative(lambda p: verb(lv.Logistic(r=p[0], k=p[1]), [0.4], TS).xs.sum())(
+        point
+    )
     expected = jax.jit(jax.hessian(lambda p: logistic(*p).sum()))(point)
     np.testing.assert_allclose(found, expected, rtol=1e-5)
 

@@ -11,8 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import lvjax as lv
 from lvjax.models.text.expression import evaluate_now
-from lvjax.models.text.grammar import parse
-from lvjax.models.text.tokens import Source
+from lvjax.models.text.grammar import Source, parse
 
 VALUES = {"a": 2.0, "b": 3.0, "k": 4.0, "n": 0.5}
 

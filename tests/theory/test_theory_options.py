@@ -19,7 +19,6 @@ def early(first, last):
 RIVALS = lv.GLV(r=[early(0.01, 1), 1], A=[[-1, -0.2], [-0.2, -1]])
 CROWDED = lv.GLV(r=[1, 1], A=[[-1, early(-30, -0.2)], [-0.2, -1]])
 HUNTED = lv.GLV(r=[5, -0.02], A=[[-13, early(-500, -1)], [0.75, -3]])
-NO_SENTENCE = pytest.mark.xfail(raises=TypeError, strict=True, reason="Text times a NumPy boolean")
 STAGES = {"mortality": 0, "tau": 0.1, "birth": 1}
 
 
@@ -30,7 +29,7 @@ STAGES = {"mortality": 0, "tau": 0.1, "birth": 1}
         (theory.tineo_alvarez, RIVALS),
         (theory.ahmad_lazer, CROWDED),
         (theory.diagonal_dominance, CROWDED),
-        pytest.param(theory.pinghua_rui, HUNTED, marks=NO_SENTENCE),
+        (theory.pinghua_rui, HUNTED),
         (partial(theory.pinghua_rui, attracting=True), HUNTED),
         (partial(theory.zhao_jiang, attracting=True), HUNTED),
         (theory.stage_permanence, lv.StageStructured(**STAGES, a=[[1, early(3, 0.2)], [0.2, 1]])),

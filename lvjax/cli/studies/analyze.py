@@ -172,7 +172,7 @@ def _figures(
     model: "lv.Model", table: AnalyzeTable, starts: np.ndarray, points: "Equilibria"
 ) -> dict[str, Drawing]:
     from lvjax import plot
-    from lvjax.plot.graphs import MAX_GRAPH_SPECIES
+    from lvjax.plot.interactions import MAX_GRAPH_SPECIES
 
     count, limits = len(model.species), table.given("xlim", "ylim")
     moving = starts[starts.any(axis=1)] if starts.any() else None

@@ -4,9 +4,8 @@ import dataclasses
 import functools
 import math
 import os
-from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 import pydantic
@@ -14,7 +13,7 @@ from pydantic import AfterValidator, Field, TypeAdapter
 
 import lvjax as lv
 from lvjax.cli.model_table import ModelTable
-from lvjax.cli.report import StudyResult
+from lvjax.cli.report import Drawing, StudyResult
 from lvjax.cli.schema import (
     SOLVERS,
     Count,
@@ -26,23 +25,16 @@ from lvjax.cli.schema import (
     Study,
     one_of,
 )
-from lvjax.cli.studies.panels import draw_over_time
+from lvjax.cli.studies.panels import draw_over_time, one_panel
 from lvjax.cli.studies.simulate import check_functions
 from lvjax.cli.terminal import Progress
 from lvjax.cli.time_functions import Files
 from lvjax.data.options import ReadOptions
 from lvjax.data.read import read_series
 from lvjax.data.records import hare_lynx
-from lvjax.deferred import pd
+from lvjax.deferred import pd, plt
 from lvjax.errors import InputError
 from lvjax.inference.options import ValueKind, user_options
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-    from lvjax.data.series import Series
-    from lvjax.data.series_set import SeriesSet
-    from lvjax.inference.result import Fit
 
 _RECORDS = {"hare-lynx": hare_lynx}
 _READER_KEYS = tuple(field.name for field in dataclasses.fields(ReadOptions))
@@ -116,7 +108,7 @@ class FitTable(_OptionsTable):
             raise InputError("data is no path: it holds a zero character.")
         return self
 
-    def read(self, base: Path) -> "Series | SeriesSet":
+    def read(self, base: Path) -> "lv.Series | lv.SeriesSet":
         """The observations."""
         if self.data is None:
             return _RECORDS[str(self.record)]()
@@ -172,19 +164,19 @@ class FitStudy(Study):
         )
 
 
-def _figures(fit: "Fit", table: FitTable) -> dict[str, Callable[["Figure"], object]]:
-    figures: dict[str, Callable[[Figure], object]] = {}
+def _figures(fit: "lv.Fit", table: FitTable) -> dict[str, Drawing]:
+    figures: dict[str, Drawing] = {}
     for page, first in enumerate(range(0, len(fit.data), _PANELS_A_FIGURE), start=1):
         shown = range(first, min(first + _PANELS_A_FIGURE, len(fit.data)))
         stem = "fit" if page == 1 else f"fit_{page}"
         figures[stem] = functools.partial(_draw_series, fit, table, shown)
-    figures["residuals"] = lambda figure: lv.plot.residuals(fit, ax=figure.subplots())
+    figures["residuals"] = one_panel(lv.plot.residuals, fit)
     if isinstance(fit.model, lv.GLV | lv.DrivenGLV):
         figures["interactions"] = functools.partial(_draw_interactions, fit)
     return figures
 
 
-def _draw_series(fit: "Fit", table: FitTable, shown: range, figure: "Figure") -> None:
+def _draw_series(fit: "lv.Fit", table: FitTable, shown: range, figure: "plt.Figure") -> None:
     """A panel for each series, with one legend for all."""
     # A fit that failed has no interval worth drawing.
     options: dict[str, Any] = {"log": table.log_plot, "band": table.band if fit.ok else None}
@@ -209,13 +201,13 @@ def _draw_series(fit: "Fit", table: FitTable, shown: range, figure: "Figure") ->
                 text.set_text(text.get_text().removesuffix(" (not observed)"))
 
 
-def _draw_interactions(fit: "Fit", figure: "Figure") -> None:
+def _draw_interactions(fit: "lv.Fit", figure: "plt.Figure") -> None:
     size = min(4 + 0.35 * len(fit.model.species), 14)
     figure.set_size_inches(size + 2, size)
     lv.plot.interactions(fit, ax=figure.subplots())
 
 
-def _fitted_values(fit: "Fit") -> "pd.DataFrame":
+def _fitted_values(fit: "lv.Fit") -> "pd.DataFrame":
     """One row for each series, time and species."""
     from lvjax.inference.problem.data import series_names
 

@@ -138,7 +138,7 @@ class SweepStudy(Study):
 
 
 def _sweep_report(result: "Sweep", log: bool) -> StudyResult:
-    from lvjax.plot.heatmaps import heatmap, plane_of
+    from lvjax.plot.sweeps import heatmap, plane_of
 
     warnings, drawn = [], result.outputs
     try:

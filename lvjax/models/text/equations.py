@@ -19,8 +19,7 @@ from lvjax.models.scenario.coefficient import STEPS_PER_PERIOD
 from lvjax.models.text.expression import TIME, ZERO, Delayed, Node, evaluate, evaluate_now, walk
 from lvjax.models.text.factoring import Rate, is_affine, per_capita_rate
 from lvjax.models.text.functions import WAVES, zero_where_absent
-from lvjax.models.text.grammar import parse
-from lvjax.models.text.tokens import Source, name_at
+from lvjax.models.text.grammar import Source, name_at, parse
 
 MAX_SPECIES = 1_000
 MAX_PARAMETERS = 10_000

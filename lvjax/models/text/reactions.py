@@ -21,8 +21,7 @@ from lvjax.models.text.equations import (
     named_mapping,
 )
 from lvjax.models.text.expression import Node, evaluate_now
-from lvjax.models.text.grammar import parse
-from lvjax.models.text.tokens import Source, name_at
+from lvjax.models.text.grammar import Source, name_at, parse
 
 MAX_REACTIONS = 5_000
 

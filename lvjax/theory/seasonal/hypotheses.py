@@ -74,7 +74,7 @@ class SeasonalGLV(NamedTuple):
     @property
     def periodic(self) -> bool:
         """Whether it repeats at all times, as a constant does."""
-        return self.timing.settled == -np.inf and self.timing.period is not None
+        return bool(self.timing.settled == -np.inf) and self.timing.period is not None
 
 
 @dataclasses.dataclass
