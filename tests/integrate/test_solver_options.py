@@ -26,18 +26,16 @@ def slope_in_r(t):
 
 
 @pytest.mark.parametrize(
-    ("second_derivative", "verb"),
+    ("hessian", "verb"),
     [
         (jax.hessian, lv.ensemble),
         (lambda f: jax.jacfwd(jax.jacfwd(f)), partial(lv.simulate, mode="forward")),
     ],
     ids=["hessian", "forward twice"],
 )
-def test_the_hessian_of_a_run(second_derivative, verb):
+def test_the_hessian_of_a_run(hessian, verb):
     point = jnp.array([1.2, 3.0])
-    found = second_derivative(lambda p: verb(lv.Logistic(r=p[0], k=p[1]), [0.4], TS).xs.sum())(
-        point
-    )
+    found = hessian(lambda p: verb(lv.Logistic(r=p[0], k=p[1]), [0.4], TS).xs.sum())(point)
     expected = jax.jit(jax.hessian(lambda p: logistic(*p).sum()))(point)
     np.testing.assert_allclose(found, expected, rtol=1e-5)
 
