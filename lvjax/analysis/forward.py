@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 from jax.flatten_util import ravel_pytree
 
-from lvjax.integrate.probe import instantiate_zeros
+from lvjax.integrate.derivatives import instantiate_zeros
 
 
 def by_forward_mode(function: Callable[[Any, Any], Any], inputs: Any, constants: Any) -> Any:

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike
 from lvjax.analysis.by_name import ByName, Selection
 from lvjax.deferred import pd
 from lvjax.display import format_table
+from lvjax.integrate.arguments import check_single, complete_options, with_room_for_history
 from lvjax.integrate.options import (
     Options,
     check_result_size,
@@ -19,7 +20,6 @@ from lvjax.integrate.options import (
     check_times,
     make_options,
 )
-from lvjax.integrate.provisions import check_single, provide, with_room_for_history
 from lvjax.integrate.simulate import solve_with
 from lvjax.integrate.solution import Solution, raise_if_failed
 from lvjax.integrate.status import Status
@@ -108,7 +108,7 @@ def sensitivity(
         max_steps=max_steps,
         mode="forward",
     )
-    options = provide(
+    options = complete_options(
         options, model, times, start_time, history=history, history_steps=history_steps, key=key
     )
     check_single(model, start, start_time, options)
@@ -138,7 +138,9 @@ def _sensitivity(
 ) -> Sensitivity:
     def trajectory(values: dict[str, Array]) -> tuple[Array, Solution]:
         start = values.pop(START)
-        solution = solve_with(with_parameters(model, values), start, ts, t0, options, probed=True)
+        solution = solve_with(
+            with_parameters(model, values), start, ts, t0, options, with_tangent=True
+        )
         return solution.log_xs if relative else solution.xs, solution
 
     values = model.parameters | {START: x0}

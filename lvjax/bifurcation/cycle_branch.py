@@ -10,7 +10,7 @@ import numpy as np
 
 from lvjax.analysis.cycles.cycle import Cycle, make_cycle
 from lvjax.analysis.cycles.find import MAX_CYCLE_SPECIES
-from lvjax.analysis.cycles.floquet import by_modulus, multipliers_of, stability_of
+from lvjax.analysis.cycles.orbit import by_modulus, multipliers_of, stability_of
 from lvjax.analysis.cycles.outline import outline, resolved_outline
 from lvjax.analysis.cycles.shooting import SEGMENTS, Shooting, shooting_options
 from lvjax.analysis.equilibria.spectrum import linearise

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from lvjax.analysis.cycles.floquet import return_map
+from lvjax.analysis.cycles.orbit import return_map
 from lvjax.analysis.cycles.shooting import SEGMENTS, Nodes, Segments, Shooting
 from lvjax.bifurcation.arclength import Vector
 from lvjax.bifurcation.control import Control

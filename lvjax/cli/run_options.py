@@ -67,7 +67,7 @@ def _history(given: Any, model: "lv.Model", place: str) -> Any:
     """Constants, or a function of time if any species has text that depends on it."""
     import jax.numpy as jnp
 
-    from lvjax.integrate.provisions import order_by_species
+    from lvjax.integrate.arguments import order_by_species
     from lvjax.models import structure_of
     from lvjax.models.text.expression import number
 

@@ -20,12 +20,13 @@ from lvjax.data.series import Series
 from lvjax.errors import InputError
 from lvjax.inference.observation.model import Misfit, NoiseLevels, ObservationModel
 from lvjax.inference.observation.values import Observations, Table, inputs_before
-from lvjax.integrate.block import Block, Slots, at_slots
+from lvjax.integrate.arguments import usual_room, with_room_for_history
 from lvjax.integrate.devices import map_blocks
+from lvjax.integrate.driver import at_slots
 from lvjax.integrate.options import Options, check_result_size, check_times
-from lvjax.integrate.provisions import usual_room, with_room_for_history
 from lvjax.integrate.runs import Results, abundances, integrate
 from lvjax.integrate.solution import Solution, raise_if_failed
+from lvjax.integrate.steppers import Block, Slots
 from lvjax.integrate.system import System
 from lvjax.models import Model, structure_of, with_parameters
 from lvjax.models.arrays import AnyArray

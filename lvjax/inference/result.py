@@ -21,7 +21,7 @@ from lvjax.inference.options import Settings, check_choices
 from lvjax.inference.problem.arguments import check_model_size
 from lvjax.inference.problem.data import series_names, series_position
 from lvjax.inference.problem.problem import Problem, make_problem
-from lvjax.integrate.provisions import completed_start
+from lvjax.integrate.arguments import completed_start
 from lvjax.integrate.solution import Solution, raise_if_failed
 from lvjax.models import GLV, Model, require_single, structure_of
 from lvjax.models.driven import DrivenGLV

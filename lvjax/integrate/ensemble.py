@@ -12,6 +12,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from lvjax.errors import InputError, whole_number
+from lvjax.integrate.arguments import (
+    complete_options,
+    member_keys,
+    refuse_derived_start,
+    with_room_for_history,
+)
+from lvjax.integrate.derivatives import with_tangent_when_differentiated
 from lvjax.integrate.devices import block_lanes, map_blocks, on_cpu
 from lvjax.integrate.options import (
     MAX_SAVED_VALUES,
@@ -21,13 +28,6 @@ from lvjax.integrate.options import (
     check_state,
     check_times,
     make_options,
-)
-from lvjax.integrate.probe import probed_when_differentiated
-from lvjax.integrate.provisions import (
-    member_keys,
-    provide,
-    refuse_derived_start,
-    with_room_for_history,
 )
 from lvjax.integrate.runs import Results, solve_block
 from lvjax.integrate.solution import Solution, raise_if_failed
@@ -86,7 +86,7 @@ def ensemble(
         rtol=rtol, atol=atol, solver=solver, dt=dt, max_dt=max_dt, max_steps=max_steps, mode=mode
     )
     extras: dict[str, Any] = {"history": history, "history_steps": history_steps, "key": key}
-    options = provide(options, model, times, start_time, **extras)
+    options = complete_options(options, model, times, start_time, **extras)
     refuse_derived_start(model, starts)
 
     counts = member_counts(model) | ({START: len(starts)} if starts.ndim == 2 else {})
@@ -108,7 +108,7 @@ def ensemble(
     if grid is not None:
         model, starts = _expand_grid(model, starts, axes, paths.get("members", 1))
         # The grid may hold longer delays.
-        options = provide(options, model, times, start_time, **extras)
+        options = complete_options(options, model, times, start_time, **extras)
     solution = with_room_for_history(
         lambda options: _ensemble(model, starts, times, start_time, options, shape),
         options,
@@ -184,34 +184,36 @@ def _most_tangents(batch: tuple, model: Model, ts: Array, t0: Array, options: Op
     return min(_MOST_TANGENTS, _TANGENT_VALUES // (batch[1].size * len(ts)))
 
 
-@partial(probed_when_differentiated, most_tangents=_most_tangents)
+@partial(with_tangent_when_differentiated, most_tangents=_most_tangents)
 def _run_members(
-    batch: tuple, model: Model, ts: Array, t0: Array, options: Options, *, probed: bool
+    batch: tuple, model: Model, ts: Array, t0: Array, options: Options, *, with_tangent: bool
 ) -> Results:
     check_solver_size(options.solver, len(model.species))
-    if options.default_solver and options.dt is None and model.quadratic and not probed:
+    if options.default_solver and options.dt is None and model.quadratic and not with_tangent:
         options = dataclasses.replace(options, solver=Taylor(_DEGREE))
-    lanes = _lanes(model, options, probed)
+    lanes = _lanes(model, options, with_tangent)
     traced, static = eqx.partition((model, ts, t0, options), eqx.is_array)
 
     def run(batch: tuple, traced: tuple) -> Results:
         (varying, x0, keys), (model, *shared) = batch, eqx.combine(traced, static)
         members_last = {name: jnp.moveaxis(value, 0, -1) for name, value in varying.items()}
         model = with_parameters(model, members_last)
-        return solve_block(model, x0, keys, *shared, probed=probed, lanes=lanes)
+        return solve_block(model, x0, keys, *shared, with_tangent=with_tangent, lanes=lanes)
 
     # A reverse pass needs each block's lanes fixed; otherwise they serve a much longer queue.
-    queued = not (probed and options.mode == "reverse") and not structure_of(model).complications
+    queued = (
+        not (with_tangent and options.mode == "reverse") and not structure_of(model).complications
+    )
     return map_blocks(run, batch, traced, _QUEUE_LENGTH * lanes if queued else lanes)
 
 
-def _lanes(model: Model, options: Options, probed: bool) -> int:
+def _lanes(model: Model, options: Options, with_tangent: bool) -> int:
     """How many members are stepped together."""
-    has, lanes = structure_of(model), block_lanes(len(model.species), differentiated=probed)
+    has, lanes = structure_of(model), block_lanes(len(model.species), differentiated=with_tangent)
     if has.complications and on_cpu() and not isinstance(options.solver, diffrax.AbstractERK):
         return 8  # jaxlib can deadlock on two large batches of LAPACK calls at once.
     if has.delayed:
         # A reverse pass keeps many copies of each member's past.
-        room = (_PAST_RECORDS if on_cpu() else 64 * _PAST_RECORDS) // (16 if probed else 1)
+        room = (_PAST_RECORDS if on_cpu() else 64 * _PAST_RECORDS) // (16 if with_tangent else 1)
         return min(lanes, max(1, room // (options.history_steps * len(has.delayed_species))))
     return lanes

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from lvjax.integrate.probe import instantiate_zeros
+from lvjax.integrate.derivatives import instantiate_zeros
 
 Carry = TypeVar("Carry")
 Saved = Float[Array, "members slots width"]

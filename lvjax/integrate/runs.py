@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from lvjax.integrate.block import BlockRun, integrate_block, integrate_with
+from lvjax.integrate.driver import integrate_smooth, integrate_with
 from lvjax.integrate.options import Options
 from lvjax.integrate.piecewise.stepper import PiecewiseStepper
 from lvjax.integrate.solution import Solution
 from lvjax.integrate.status import Code, Status
+from lvjax.integrate.steppers import BlockRun
 from lvjax.integrate.system import System
 from lvjax.models import Model, structure_of
 
@@ -37,7 +38,7 @@ class Results(NamedTuple):
             lambda table: jnp.moveaxis(table, -1, 0), (run.ys, run.reached, run.scales)
         )
         xs, log_xs = jax.vmap(saved_values, (system.member_axes(), 0, 0, 0))(system, *tables)
-        if all(system.model.factored) and not system.probed and run.scales is None:
+        if all(system.model.factored) and not system.with_tangent and run.scales is None:
             xs = jnp.exp(log_xs)  # The same, in one flat loop that vectorises.
         extinct = None
         if run.extinct is not None:
@@ -63,12 +64,12 @@ def solve_block(
     t0: Float[Array, ""],
     options: Options,
     *,
-    probed: bool,
+    with_tangent: bool,
     lanes: int | None = None,
 ) -> Results:
     """Run a block on one device. The parameters that vary have their members on the last axis."""
     elapsed, valid = elapsed_times(ts, t0)
-    system = System.start(model, jnp.where(valid, x0.T, jnp.nan), t0, probed=probed)
+    system = System.start(model, jnp.where(valid, x0.T, jnp.nan), t0, with_tangent=with_tangent)
     options = dataclasses.replace(options, key=None if keys is None else keys.T)
     run = integrate(system, jnp.where(valid, elapsed, 0), options, dense=True, lanes=lanes)
     return Results.of(system, run, ts)
@@ -81,7 +82,7 @@ def integrate(
     if structure_of(system.model).complications:
         stepper = PiecewiseStepper.of(system, elapsed[-1], options)
         return integrate_with(stepper, elapsed, **settings)
-    return integrate_block(system, elapsed, options, **settings)
+    return integrate_smooth(system, elapsed, options, **settings)
 
 
 def elapsed_times(ts: Array, t0: Array) -> tuple[Float[Array, " time"], Bool[Array, ""]]:

@@ -8,6 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from lvjax.integrate.arguments import check_single, complete_options, with_room_for_history
+from lvjax.integrate.derivatives import with_tangent_when_differentiated
 from lvjax.integrate.options import (
     Mode,
     Options,
@@ -16,8 +18,6 @@ from lvjax.integrate.options import (
     check_times,
     make_options,
 )
-from lvjax.integrate.probe import probed_when_differentiated
-from lvjax.integrate.provisions import check_single, provide, with_room_for_history
 from lvjax.integrate.runs import elapsed_times, saved_values, solve_block, stop_time
 from lvjax.integrate.solution import Solution, raise_if_failed
 from lvjax.integrate.status import Status, end_code
@@ -87,7 +87,7 @@ def simulate(
     options = make_options(
         rtol=rtol, atol=atol, solver=solver, dt=dt, max_dt=max_dt, max_steps=max_steps, mode=mode
     )
-    options = provide(
+    options = complete_options(
         options, model, times, start_time, history=history, history_steps=history_steps, key=key
     )
     check_single(model, start, start_time, options)
@@ -106,17 +106,17 @@ def solve_with(
     t0: Float[Array, ""],
     options: Options,
     *,
-    probed: bool,
+    with_tangent: bool,
 ) -> Solution:
     """`solve`, for a caller that knows whether it is taking a derivative."""
     check_solver_size(options.solver, len(x0))
     if structure_of(model).complications:
         # diffrax has neither delays nor jumps of the state, so this is a block of one.
         keys = None if options.key is None else options.key[None]
-        results = solve_block(model, x0[None], keys, ts, t0, options, probed=probed)
+        results = solve_block(model, x0[None], keys, ts, t0, options, with_tangent=with_tangent)
         return results.solution(ts, model.species, ())
     elapsed, valid = elapsed_times(ts, t0)
-    system = System.start(model, x0, t0, probed=probed)
+    system = System.start(model, x0, t0, with_tangent=with_tangent)
     valid &= system.valid
     elapsed = jnp.where(valid, elapsed, 0)
     run = diffrax.diffeqsolve(
@@ -149,5 +149,5 @@ def solve_with(
     )
 
 
-solve = eqx.filter_jit(probed_when_differentiated(solve_with))
+solve = eqx.filter_jit(with_tangent_when_differentiated(solve_with))
 """`simulate` without its checks."""

@@ -1,4 +1,4 @@
-"""What the driver in `block.py` asks of a stepper, and the steppers for smooth models."""
+"""What the driver asks of a stepper, and the steppers for smooth models."""
 
 import dataclasses
 from collections.abc import Callable

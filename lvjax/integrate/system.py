@@ -42,9 +42,9 @@ class System(eqx.Module):
     """The equations w' = rates(s, w) of one run, or of a block of runs.
 
     Step sizes follow the error of the state alone, which says nothing of its derivatives: from
-    an equilibrium, steps grow without limit while a perturbation may oscillate. With `probed`,
-    a system therefore carries a control tangent after its state: the derivative of the state in one
-    generic direction of the start and the parameters, whose error limits the steps too.
+    an equilibrium, steps grow without limit while a perturbation may oscillate. A system
+    `with_tangent` therefore carries a control tangent after its state: the state's derivative in
+    one generic direction of the start and the parameters, whose error limits the steps too.
     """
 
     model: Model
@@ -52,10 +52,12 @@ class System(eqx.Module):
     w0: Coordinates
     scale: Coordinates
     valid: Bool[Array, "*members"]
-    probed: bool = eqx.field(static=True)
+    with_tangent: bool = eqx.field(static=True)
 
     @classmethod
-    def start(cls, model: Model, x0: Coordinates, t0: Array, *, probed: bool = False) -> "System":
+    def start(
+        cls, model: Model, x0: Coordinates, t0: Array, *, with_tangent: bool = False
+    ) -> "System":
         """The system of a run from `x0` at `t0`. Traced bad input shows in `valid`."""
         valid = jnp.all(jnp.isfinite(x0) & (x0 >= 0), axis=0) & _meets_constraints(model)
         x0 = jnp.where(valid, x0, 1)
@@ -64,12 +66,12 @@ class System(eqx.Module):
         size = lax.stop_gradient(jnp.where(present, x0, jnp.where(largest > 0, largest, 1)))
         w0 = by_kind(model, lambda: jnp.log(jnp.where(present, x0, 1)), lambda: x0 / size)
         scale = by_kind(model, lambda: jnp.where(present, 1, x0), lambda: size)
-        return cls(model, jnp.broadcast_to(t0, valid.shape), w0, scale, valid, probed)
+        return cls(model, jnp.broadcast_to(t0, valid.shape), w0, scale, valid, with_tangent)
 
     @property
     def y0(self) -> Coordinates:
         """The solver's first state."""
-        if not self.probed:
+        if not self.with_tangent:
             return self.w0
         tangent = jnp.broadcast_to(_generic(self.w0.shape[:1]), self.w0.T.shape).T
         return jnp.concatenate([self.w0, tangent])
@@ -95,7 +97,7 @@ class System(eqx.Module):
 
     def rates(self, s: PerMember, y: Coordinates) -> Coordinates:
         """The derivative of the solver's state at elapsed time `s`."""
-        if not self.probed:
+        if not self.with_tangent:
             return self.state_rates(s, y)
         w, frozen_time = y[: len(self.w0)], lax.stop_gradient(s)
         trial, tangent_rates = self.along_tangent(lambda at, w: at.state_rates(frozen_time, w), y)
@@ -138,7 +140,7 @@ class System(eqx.Module):
             return options.rtol * size + options.atol / self.unit + floor
 
         tolerance = by_kind(self.model, logarithmic, plain)
-        if self.probed:
+        if self.with_tangent:
             tolerance = jnp.concatenate([tolerance, 10 * options.rtol * (1 + sizes[count:])])
         return tolerance
 
@@ -212,7 +214,7 @@ class System(eqx.Module):
 
     def member_axes(self) -> "System":
         """The `in_axes` that map a block to its members."""
-        return System(_member_axes(self.model), -1, -1, -1, -1, self.probed)  # type: ignore[arg-type]
+        return System(_member_axes(self.model), -1, -1, -1, -1, self.with_tangent)  # type: ignore[arg-type]
 
     @property
     def unit(self) -> Coordinates:

@@ -38,7 +38,7 @@ class Expansion(NamedTuple):
     ) -> "Expansion":
         """The expansion about the solver's state `y`, whose abundances are `x`."""
         groups = [_rate_series(system, x, unit, order)]
-        if system.probed:
+        if system.with_tangent:
             _, tangent = system.along_tangent(
                 lambda at, w: _rate_series(at, at.abundance(w), unit, order), y
             )

@@ -14,9 +14,9 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from lvjax.errors import InputError, unknown_name
+from lvjax.integrate.arguments import as_history, refuse_derived_start
 from lvjax.integrate.ensemble import ensemble
 from lvjax.integrate.options import check_scalar, check_state, check_times
-from lvjax.integrate.provisions import as_history, refuse_derived_start
 from lvjax.integrate.solution import Solution
 from lvjax.integrate.status import Code
 from lvjax.models import Model, member_counts, require_model

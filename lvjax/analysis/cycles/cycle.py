@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from lvjax.analysis.cycles.floquet import (
+from lvjax.analysis.cycles.orbit import (
     Multipliers,
     PeriodicOrbit,
     by_modulus,

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from lvjax.analysis.cycles.cycle import Cycle, ForcedCycle, make_cycle, missing_cycle, traced_cycle
-from lvjax.analysis.cycles.floquet import PeriodicOrbit, log_growth
+from lvjax.analysis.cycles.orbit import PeriodicOrbit, log_growth
 from lvjax.analysis.cycles.outline import Corners, read_states, resolved_outline
 from lvjax.analysis.cycles.period import (
     States,

@@ -147,7 +147,7 @@ def outline(
     if quadrature is not None:
         even, model = _even_phases(samples), problem.model
         phases = jnp.append(even, quadrature.phases(model, period, jnp))
-        logs = problem.states_at(nodes, period, phases, probed=True)
+        logs = problem.states_at(nodes, period, phases, with_tangent=True)
         summary = quadrature.summary(model, period, logs[len(even) :], jnp)
         return Outline(logs[: len(even)], *summary)
     step = period / (SEGMENTS * samples)
@@ -163,7 +163,9 @@ def read_states(
 ) -> Float[np.ndarray, "points species"]:
     """The log state at any number of fractions of the period."""
     batches = np.pad(phases, (0, -len(phases) % _BATCH)).reshape(-1, _BATCH)
-    logs = [_states_at(problem, nodes, np.array(period), part, probed=False) for part in batches]
+    logs = [
+        _states_at(problem, nodes, np.array(period), part, with_tangent=False) for part in batches
+    ]
     return np.concatenate(logs)[: len(phases)]
 
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from lvjax.analysis.cycles.floquet import (
+from lvjax.analysis.cycles.orbit import (
     PeriodicOrbit,
     is_a_point,
     log_growth,

@@ -77,17 +77,17 @@ class Shooting(NamedTuple):
         return (np.arange(SEGMENTS) + self._offset) / SEGMENTS
 
     def flow(
-        self, nodes: Nodes, times: Array, starts: AnyArray = 0.0, *, probed: bool = False
+        self, nodes: Nodes, times: Array, starts: AnyArray = 0.0, *, with_tangent: bool = False
     ) -> Float[Array, "times segments species"]:
         """Where each node is after each of `times`; NaN where the solver failed.
 
         Args:
             starts: The time at which each node stands, for a forced model.
-            probed: Control the error of derivatives too, for a state that may hardly move.
+            with_tangent: Control the error of derivatives too, for a state that hardly moves.
         """
         model, present = self.model, self.present
         x = jnp.where(present, jnp.exp(jnp.where(present, nodes, 0)), nodes).T
-        system = System.start(model, x, jnp.asarray(starts, nodes.dtype), probed=probed)
+        system = System.start(model, x, jnp.asarray(starts, nodes.dtype), with_tangent=with_tangent)
         # A factored species starts from its logarithm itself, which may lie below the float range.
         logarithmic = (present & jnp.array(model.factored))[:, None]
         system = system.restarted(
@@ -99,13 +99,18 @@ class Shooting(NamedTuple):
         return jnp.swapaxes(jnp.where(run.reached[:, None], states, jnp.nan), 1, 2)
 
     def states_at(
-        self, nodes: Nodes, period: AnyArray, phases: Float[AnyArray, " points"], *, probed: bool
+        self,
+        nodes: Nodes,
+        period: AnyArray,
+        phases: Float[AnyArray, " points"],
+        *,
+        with_tangent: bool,
     ) -> Float[Array, "points species"]:
         """The log state at any fractions of the period, each reached from the node before it."""
         passed, rest = jnp.divmod(phases * SEGMENTS - self._offset, 1)
         segment = passed.astype(jnp.int32) % SEGMENTS
         starts, elapsed = period * jnp.asarray(self.phases)[segment], period * rest[None] / SEGMENTS
-        logs = self.flow(nodes[segment], elapsed, starts, probed=probed)[0]
+        logs = self.flow(nodes[segment], elapsed, starts, with_tangent=with_tangent)[0]
         return jnp.where(self.present, logs, -jnp.inf)
 
     def velocities(self, nodes: Nodes) -> Nodes:
@@ -215,7 +220,7 @@ class Shooting(NamedTuple):
         if self.free_period:
             return self.flow(nodes, length)[0]
         # A forced solution may stand still while its perturbations grow and decay.
-        return self.flow(nodes, length, period * self.phases, probed=True)[0]
+        return self.flow(nodes, length, period * self.phases, with_tangent=True)[0]
 
     def _pack(self, nodes: Nodes) -> Float[Array, " unknowns"]:
         """The unknowns: the nodes, and for a free period the log of its ratio to the guess."""

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from lvjax.analysis.long_run.extended import ExtendedSystem, check_window, raise_for_failure
+from lvjax.integrate.derivatives import with_tangent_when_differentiated
 from lvjax.integrate.options import Mode, Options, check_state, make_options
-from lvjax.integrate.probe import probed_when_differentiated
 from lvjax.integrate.status import Code
 from lvjax.integrate.system import Coordinates, PerMember, System
 from lvjax.models import Model, require_ordinary, require_single
@@ -71,13 +71,13 @@ class _ForgetTransient(eqx.Module):
 
 
 @eqx.filter_jit
-@probed_when_differentiated
+@with_tangent_when_differentiated
 def _average(
-    model: Model, x0: Array, window: Array, options: Options, *, probed: bool
+    model: Model, x0: Array, window: Array, options: Options, *, with_tangent: bool
 ) -> tuple[Array, Array, Array]:
     valid = (window[0] >= 0) & (window[0] < window[1]) & (window[1] < jnp.inf)
     start = jnp.where(valid, x0, jnp.nan)[:, None]
-    base = System.start(model, start, jnp.zeros((), x0.dtype), probed=probed)
+    base = System.start(model, start, jnp.zeros((), x0.dtype), with_tangent=with_tangent)
     system = _AveragingSystem(base, jnp.zeros_like(start), window[1] - window[0])
     run = system.integrate(window, options, _ForgetTransient())
     mean = system.split(run.ys[-1])[1][:, 0]

@@ -8,16 +8,17 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from lvjax.errors import ComputationError, InputError
-from lvjax.integrate.block import BlockRun, Schedule, integrate_block
+from lvjax.integrate.driver import Schedule, integrate_smooth
 from lvjax.integrate.options import Options, check_scalar
 from lvjax.integrate.status import Code, Status
+from lvjax.integrate.steppers import BlockRun
 from lvjax.integrate.system import Coordinates, PerMember, System
 from lvjax.models import Model
 from lvjax.models.arrays import concrete
 
 
 class ExtendedSystem(eqx.Module):
-    """What `integrate_block` needs of a `System`. It takes a named solver, not Taylor steps."""
+    """What `integrate_smooth` needs of a `System`. It takes a named solver, not Taylor steps."""
 
     base: System
     extra0: Coordinates
@@ -38,7 +39,7 @@ class ExtendedSystem(eqx.Module):
         max_steps: Array | None = None,
     ) -> BlockRun:
         system = cast(System, self)
-        return integrate_block(system, elapsed, options, schedule=schedule, max_steps=max_steps)
+        return integrate_smooth(system, elapsed, options, schedule=schedule, max_steps=max_steps)
 
     def split(self, y: Coordinates) -> tuple[Coordinates, Coordinates]:
         """The rows of the base system, and the others."""

@@ -20,7 +20,7 @@ import scipy.optimize
 
 from lvjax.analysis.equilibria.equilibrium import Equilibrium
 from lvjax.analysis.plane.frame import Curve, Frame, velocities
-from lvjax.analysis.plane.tracing import stretches
+from lvjax.analysis.plane.tracing import orbit_steps
 from lvjax.models import Model
 
 _RADII = 36
@@ -51,7 +51,7 @@ class _PoincareSection(NamedTuple):
         sense = direction * np.sign(velocities(self.model, start)[across])
         pieces: list[Curve] = []
         time = 0.0
-        for piece in itertools.islice(stretches(self.model, start, direction, self.frame), 60):
+        for piece in itertools.islice(orbit_steps(self.model, start, direction, self.frame), 60):
             xs = piece.at(piece.places)
             side = sense * (xs[:, across] - self.centre[across])
             side[0] = side[0] if pieces else 0

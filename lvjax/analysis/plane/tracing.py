@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 
 from lvjax.analysis.hermite import hermite
 from lvjax.analysis.plane.frame import Curve, Frame, lengths
-from lvjax.integrate.block import record_steps
+from lvjax.integrate.driver import record_steps
 from lvjax.integrate.options import Options, make_options
 from lvjax.integrate.steppers import RungeKuttaStepper, StepState
 from lvjax.integrate.system import Coordinates, PerMember, System
@@ -52,7 +52,7 @@ class OrbitSteps(NamedTuple):
         return self.scale * np.where(self.factored, np.exp(np.minimum(w, 300)), w)
 
 
-def stretches(
+def orbit_steps(
     model: Model, start: np.ndarray, direction: int, frame: Frame
 ) -> Iterator[OrbitSteps]:
     """The orbit's steps, until it settles, becomes singular or has taken 100,000 of them."""
@@ -92,7 +92,7 @@ def trace(
     """
     pieces = [np.asarray(start, float)[None]]
     reach = max(reach, 1.5 * frame.to_unit(start).max())
-    for part in stretches(model, start, direction, frame):
+    for part in orbit_steps(model, start, direction, frame):
         places = part.places
         for _ in range(24):
             xs = part.at(places)

@@ -26,8 +26,8 @@ from lvjax.inference.problem.unknowns import (
     make_unknowns,
     value_limits,
 )
+from lvjax.integrate.arguments import usual_room
 from lvjax.integrate.options import Mode, Options, make_options
-from lvjax.integrate.provisions import usual_room
 from lvjax.models import Model, structure_of, with_parameters
 from lvjax.models.driven import DrivenGLV
 from lvjax.models.layout import Layout

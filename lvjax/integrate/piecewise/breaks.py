@@ -139,7 +139,7 @@ class PiecewiseRun(NamedTuple):
         if self.has.delayed:
             degree = noise.DENSE_DEGREE if self.has.noisy else dense_degree(options)
             jump = RATE_JUMPS if options.history is None else STATE_JUMPS
-            width = (degree + 1) * (1 + system.probed)
+            width = (degree + 1) * (1 + system.with_tangent)
             past = DelayBuffer.empty(
                 options.history_steps, len(self.has.delayed_species), width, jump
             )
@@ -188,10 +188,10 @@ class PiecewiseRun(NamedTuple):
             w0=system.w0,
             scale=now.scale,
             valid=system.valid,
-            probed=system.probed,
+            with_tangent=system.with_tangent,
             windows=self._window(now.clock_breaks, upcoming),
             gone=now.gone,
-            delayed=jnp.zeros((1 + system.probed, len(self.has.delayed_species))),
+            delayed=jnp.zeros((1 + system.with_tangent, len(self.has.delayed_species))),
         )
         return DelayEquations(between, jax.tree_util.Partial(lambda s: self._delayed(now, s)))
 
@@ -273,7 +273,7 @@ class PiecewiseRun(NamedTuple):
 
     def _delayed(self, now: PiecewiseState, s: Scalar) -> Delayed:
         """The delayed terms at the elapsed time `s`, from the stored steps or the history."""
-        model, layers = self.model, 1 + self.system.probed
+        model, layers = self.model, 1 + self.system.with_tangent
         if now.past is None:
             return jnp.zeros((layers, 0))
 

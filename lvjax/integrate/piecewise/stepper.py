@@ -33,7 +33,9 @@ class PiecewiseStepper(Stepper):
     def of(cls, system: System, span: Array, options: Options) -> "PiecewiseStepper":
         """The stepper for runs that last for `span`. `options.key` has one key for each member."""
         # The control tangent serves error control alone.
-        system = dataclasses.replace(system, probed=system.probed and options.dt is None)
+        system = dataclasses.replace(
+            system, with_tangent=system.with_tangent and options.dt is None
+        )
         stepper = cls(system, dataclasses.replace(options, key=None), span, options.key)
         w0, scale, valid = stepper._each(_completed_start, (), -1)()
         system = dataclasses.replace(system, w0=w0, scale=scale, valid=valid)

@@ -114,7 +114,7 @@ class _HasStatus(Protocol):
 Result = TypeVar("Result", bound=_HasStatus)
 
 
-def provide(
+def complete_options(
     options: Options,
     model: Model,
     ts: Array,

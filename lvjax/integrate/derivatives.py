@@ -20,21 +20,21 @@ from jaxtyping import Array
 from lvjax.integrate.options import Mode
 
 
-def probed_when_differentiated(
+def with_tangent_when_differentiated(
     solve: Callable[..., Any], most_tangents: Callable[..., int] = lambda *args: 0
 ) -> Callable[..., Any]:
-    """Supply the `probed` argument of `solve`, whose last positional one is the `Options`.
+    """Supply the `with_tangent` argument of `solve`, whose last positional one is the `Options`.
 
     A `solve` whose first argument is a batch of independent members may give `most_tangents`: for
     its arguments, up to how many inputs of a member a gradient is better taken by forward mode.
     """
-    plain, probed = (partial(solve, probed=flag) for flag in (False, True))
+    plain, with_tangent = (partial(solve, with_tangent=flag) for flag in (False, True))
     forward = eqx.filter_custom_jvp(lambda *args: plain(*args))
     reverse = eqx.filter_custom_vjp(lambda args: plain(*args))
 
     @forward.def_jvp
     def push_forward(primals: tuple, tangents: tuple) -> Any:
-        return eqx.filter_jvp(probed, primals, tangents)
+        return eqx.filter_jvp(with_tangent, primals, tangents)
 
     @reverse.def_fwd
     def record(perturbed: tuple, args: tuple) -> Any:
@@ -42,7 +42,7 @@ def probed_when_differentiated(
 
         def floats_and_rest(mode: Mode, pair: tuple) -> tuple:
             *inputs, options = eqx.combine((pair[0], *pair[1]), constant)
-            result = probed(*inputs, dataclasses.replace(options, mode=mode))
+            result = with_tangent(*inputs, dataclasses.replace(options, mode=mode))
             return eqx.partition(result, eqx.is_inexact_array)
 
         pair, most = (varied[0], varied[1:]), most_tangents(*args)

@@ -118,7 +118,7 @@ def integrate_with(
     return stepper.result(run, end)
 
 
-def integrate_block(
+def integrate_smooth(
     system: System, elapsed: Float[Array, "time *members"], options: Options, **settings: Any
 ) -> BlockRun:
     """`integrate_with` the quickest stepper for a smooth model."""
