@@ -23,8 +23,8 @@ from .bifurcation.follow import follow as follow
 from .bifurcation.hysteresis import hysteresis as hysteresis
 from .bifurcation.threshold import threshold_interval as threshold_interval
 from .bifurcation.tipping import nearest_tipping_point as nearest_tipping_point
+from .data.read import hare_lynx as hare_lynx
 from .data.read import read_series as read_series
-from .data.records import hare_lynx as hare_lynx
 from .data.series import Series as Series
 from .data.series import SeriesSet as SeriesSet
 from .errors import ComputationError as ComputationError
@@ -39,7 +39,7 @@ from .inference.result import load_fit as load_fit
 from .inference.uncertainty.bands import bands as bands
 from .inference.uncertainty.bootstrap import bootstrap as bootstrap
 from .inference.uncertainty.compare import compare as compare
-from .inference.uncertainty.holdout import holdout as holdout
+from .inference.uncertainty.compare import holdout as holdout
 from .inference.uncertainty.profile import profile as profile
 from .integrate.ensemble import ensemble as ensemble
 from .integrate.simulate import simulate as simulate

@@ -14,6 +14,7 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "lvjax"
 FOUNDATION = {
     "archives",
+    "declarations",
     "deferred",
     "display",
     "errors",

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from lvjax.analysis.by_name import ByName, Selection
+from lvjax.analysis.jacobian import ByName, Selection
 from lvjax.deferred import pd
 from lvjax.display import format_table
 from lvjax.integrate.arguments import check_single, complete_options, with_room_for_history
@@ -21,8 +21,7 @@ from lvjax.integrate.options import (
     make_options,
 )
 from lvjax.integrate.simulate import solve_with
-from lvjax.integrate.solution import Solution, raise_if_failed
-from lvjax.integrate.status import Status
+from lvjax.integrate.solution import Solution, Status, raise_if_failed
 from lvjax.models import Model, require_model, require_single, with_parameters
 from lvjax.models.arrays import concrete
 from lvjax.models.parameters import START

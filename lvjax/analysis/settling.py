@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from lvjax.integrate.options import Options
 from lvjax.integrate.runs import integrate, saved_values
-from lvjax.integrate.status import Code
+from lvjax.integrate.solution import Code
 from lvjax.integrate.system import System
 from lvjax.models import Model
 from lvjax.models.arrays import AnyArray

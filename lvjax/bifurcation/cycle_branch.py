@@ -19,8 +19,7 @@ from lvjax.bifurcation.arclength import Limits, Sample, Stop
 from lvjax.bifurcation.control import MAX_STRIDE, Control, checked_control, checked_step
 from lvjax.bifurcation.cycle_curve import CycleCurve
 from lvjax.bifurcation.path import Path, places_at, with_events
-from lvjax.bifurcation.point import Point, is_found
-from lvjax.bifurcation.results import CycleBranch
+from lvjax.bifurcation.results import CycleBranch, Point, is_found
 from lvjax.errors import ComputationError, InputError
 from lvjax.integrate.options import check_scalar
 from lvjax.models.arrays import AnyArray

@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 
 from lvjax.analysis.equilibria import linear_faces
+from lvjax.analysis.equilibria.find import search_every_face
 from lvjax.analysis.equilibria.linear_faces import SteadyState
-from lvjax.analysis.equilibria.root_search import search_every_face
 from lvjax.analysis.units import glv_coefficients, natural_units
 from lvjax.bifurcation.control import MAX_STRIDE, Control, checked_control, checked_step
 from lvjax.bifurcation.cycle_branch import trace_cycles
 from lvjax.bifurcation.equilibrium_branch import TracedBranch, seed_at, trace_branch
 from lvjax.bifurcation.equilibrium_curve import Face
-from lvjax.bifurcation.point import Point
-from lvjax.bifurcation.results import Branch, CycleBranch, Diagram
+from lvjax.bifurcation.results import Branch, CycleBranch, Diagram, Point
 from lvjax.errors import InputError, whole_number
 from lvjax.models import Model
 from lvjax.progress import Progress, reporting

@@ -24,8 +24,7 @@ from lvjax.bifurcation.control import (
 )
 from lvjax.bifurcation.equilibrium_curve import FARTHEST, EquilibriumCurve, Face, is_invariant
 from lvjax.bifurcation.path import Path, places_at, with_events
-from lvjax.bifurcation.point import Point, hopf_numbers
-from lvjax.bifurcation.results import Branch
+from lvjax.bifurcation.results import Branch, Point, hopf_numbers
 from lvjax.errors import ComputationError
 from lvjax.integrate.options import check_scalar, check_state
 from lvjax.models import Model

@@ -20,7 +20,7 @@ from lvjax.bifurcation.arclength import Vector
 from lvjax.bifurcation.control import FreeParameter, scalar_address
 from lvjax.bifurcation.defining import DefiningSystem, least_damped_pair
 from lvjax.bifurcation.equilibrium_curve import Face
-from lvjax.bifurcation.point import Point, hopf_numbers
+from lvjax.bifurcation.results import Point, hopf_numbers
 from lvjax.errors import ComputationError, InputError
 from lvjax.integrate.options import check_state
 from lvjax.models import Model, State, require_autonomous

@@ -28,7 +28,7 @@ from lvjax.bifurcation.defining import DefiningSystem
 from lvjax.bifurcation.equilibrium_branch import end_of
 from lvjax.bifurcation.equilibrium_curve import Face
 from lvjax.bifurcation.path import Path, with_events
-from lvjax.bifurcation.point import Point, format_points, hopf_numbers, is_found
+from lvjax.bifurcation.results import Point, format_points, hopf_numbers, is_found
 from lvjax.deferred import pd
 from lvjax.errors import ComputationError, InputError
 from lvjax.models import Model

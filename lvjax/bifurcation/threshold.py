@@ -14,7 +14,7 @@ from lvjax.analysis.uncertain import uncertain_model
 from lvjax.bifurcation.control import FreeParameter, same_values, scalar_address, with_value
 from lvjax.bifurcation.defining import DefiningSystem
 from lvjax.bifurcation.equilibrium_curve import Face
-from lvjax.bifurcation.point import Point, is_found
+from lvjax.bifurcation.results import Point, is_found
 from lvjax.deferred import pd
 from lvjax.display import format_table
 from lvjax.errors import ComputationError, InputError

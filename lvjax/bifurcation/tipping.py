@@ -18,7 +18,7 @@ from lvjax.bifurcation.defining import DefiningSystem
 from lvjax.bifurcation.equilibrium_branch import Event, find_events, point_of
 from lvjax.bifurcation.equilibrium_curve import EquilibriumCurve, Face
 from lvjax.bifurcation.path import Path
-from lvjax.bifurcation.point import Point
+from lvjax.bifurcation.results import Point
 from lvjax.deferred import pd
 from lvjax.display import format_table
 from lvjax.errors import ComputationError, InputError, unknown_name

@@ -8,33 +8,12 @@ from typing import Annotated, Any
 
 import typer
 
+from lvjax.data.options import ReadOptions
+from lvjax.declarations import ValueKind, declarations
 from lvjax.errors import InputError
-from lvjax.inference.options import Declaration, ValueKind, user_options
+from lvjax.inference.options import user_options
 
-_NAMES, _TEXT = ValueKind.NAMES, ValueKind.TEXT
-_READER_FLAGS = {
-    "species": Declaration(
-        _NAMES, "A,B", "The species in the model's order; - for an unobserved one."
-    ),
-    "time": Declaration(_TEXT, "COLUMN", "The column of times or dates."),
-    "series": Declaration(_NAMES, "COLUMN", "What tells series apart; - pools all rows."),
-    "select": Declaration(_NAMES, "A,B", "The series to fit."),
-    "inputs": Declaration(_NAMES, "A,B", "Columns of known external drivers."),
-    "weights": Declaration(_TEXT, "COLUMN", "A column of relative precisions."),
-    "layout": Declaration(_TEXT, "KIND", "wide, long, or columns for a column a sample."),
-    "names_from": Declaration(_TEXT, "COLUMN", "Long layout: the species' names."),
-    "values_from": Declaration(_TEXT, "COLUMN", "Long layout: the abundances."),
-    "sheet": Declaration(_TEXT, "NAME", "The workbook's sheet."),
-    "encoding": Declaration(_TEXT, "NAME", "The text's encoding, such as cp1251."),
-    "delimiter": Declaration(_TEXT, "MARK", "One character, tab or whitespace."),
-    "decimal": Declaration(_TEXT, "MARK", "The decimal mark."),
-    "thousands": Declaration(_TEXT, "MARK", "The mark that groups digits."),
-    "header": Declaration(_TEXT, "LINE", "The header's line, or none."),
-    "date_order": Declaration(_TEXT, "ORDER", "dmy, mdy or ymd."),
-    "time_unit": Declaration(_TEXT, "UNIT", "What dates are counted in; by default days."),
-    "na": Declaration(_NAMES, "TEXT", "A spelling of a missing value. Repeatable."),
-}
-_FLAGS = _READER_FLAGS | {name: option for name, option in user_options().items() if option.help}
+_FLAGS = {name: o for name, o in (declarations(ReadOptions) | user_options()).items() if o.help}
 # What typer reads for each kind of value. The other kinds are lists of texts, for `_from_texts`.
 _TYPES: dict[ValueKind, Any] = {
     ValueKind.TEXT: str,

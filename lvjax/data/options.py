@@ -3,8 +3,10 @@
 import codecs
 import dataclasses
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
+from lvjax.declarations import ValueKind, declarations, declare
 from lvjax.errors import InputError, unknown_name
 
 NOTHING = "-"
@@ -26,31 +28,33 @@ _CHOICES: dict[str, Iterable[str]] = {
     "time_unit": SECONDS,
 }
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "whitespace": " "}
-_LISTS = ("species", "series", "select", "inputs", "na")
+_names, _word = partial(declare, (), ValueKind.NAMES), partial(declare, None, ValueKind.TEXT)
 
 
 @dataclasses.dataclass(frozen=True)
 class ReadOptions:
     """`read_series`' arguments of the same names. Empty or None means "work it out"."""
 
-    species: tuple[str, ...] = ()
-    time: str | None = None
-    series: tuple[str, ...] = ()
-    select: tuple[str, ...] = ()
-    inputs: tuple[str, ...] = ()
-    weights: str | None = None
-    layout: str | None = None
-    names_from: str | None = None
-    values_from: str | None = None
-    sheet: str | None = None
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    thousands: str | None = None
-    header: int | bool | None = None
-    date_order: str | None = None
-    time_unit: str | None = None
-    na: tuple[str, ...] = ()
+    species: tuple[str, ...] = _names(
+        "A,B", "The species in the model's order; - for an unobserved one."
+    )
+    time: str | None = _word("COLUMN", "The column of times or dates.")
+    series: tuple[str, ...] = _names("COLUMN", "What tells series apart; - pools all rows.")
+    select: tuple[str, ...] = _names("A,B", "The series to fit.")
+    inputs: tuple[str, ...] = _names("A,B", "Columns of known external drivers.")
+    weights: str | None = _word("COLUMN", "A column of relative precisions.")
+    layout: str | None = _word("KIND", "wide, long, or columns for a column a sample.")
+    names_from: str | None = _word("COLUMN", "Long layout: the species' names.")
+    values_from: str | None = _word("COLUMN", "Long layout: the abundances.")
+    sheet: str | None = _word("NAME", "The workbook's sheet.")
+    encoding: str | None = _word("NAME", "The text's encoding, such as cp1251.")
+    delimiter: str | None = _word("MARK", "One character, tab or whitespace.")
+    decimal: str | None = _word("MARK", "The decimal mark.")
+    thousands: str | None = _word("MARK", "The mark that groups digits.")
+    header: int | bool | None = _word("LINE", "The header's line, or none.")
+    date_order: str | None = _word("ORDER", "dmy, mdy or ymd.")
+    time_unit: str | None = _word("UNIT", "What dates are counted in; by default days.")
+    na: tuple[str, ...] = _names("TEXT", "A spelling of a missing value. Repeatable.")
 
     def refuse(self, reason: str, *names: str) -> None:
         """Raise if one of the options `names` was given, though it can have no effect."""
@@ -82,7 +86,7 @@ def _convert(name: str, value: Any) -> Any:
         if value is False or (isinstance(value, int) and value >= 1):
             return value
         raise InputError(f"header must be a line number from 1, or False for none; got {value!r}.")
-    if name in _LISTS:
+    if declarations(ReadOptions)[name].kind is ValueKind.NAMES:
         several = isinstance(value, Iterable) and not isinstance(value, str)
         if isinstance(value, set | frozenset | dict) and name in ("species", "inputs"):
             raise InputError(f"{name} must be a list, since its order matters.")

@@ -37,14 +37,12 @@ from lvjax.inference.problem.data import (
     species_names,
     with_weights,
 )
+from lvjax.inference.problem.objective import FEW_UNKNOWNS
 from lvjax.inference.problem.problem import Problem, make_problem
 from lvjax.inference.result import Fit, keep_problem
 from lvjax.inference.uncertainty.covariance import estimate_uncertainty
 from lvjax.models import Model, check_coefficient_ranges, structure_of
 from lvjax.progress import Progress, reporting
-
-# Forward sensitivities carry one tangent for each; past this many, optax gets reverse mode.
-_FEW_UNKNOWNS = 24
 
 
 def fit(
@@ -207,7 +205,7 @@ def _choose_optimiser(
     if settings.penalty:
         _refuse_ignored(settings, search, optimizer)
         return Refinement(iterations, optimizer)
-    many = check_model_size(model) > _FEW_UNKNOWNS
+    many = check_model_size(model) > FEW_UNKNOWNS
     starts = 8 if optimizer is not None or many else 32
     return Multistart(
         starts=whole_number(

@@ -8,60 +8,13 @@ its keyword in `fit`, and its use.
 """
 
 import dataclasses
-import enum
 from collections.abc import Mapping
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
+from lvjax.declarations import Declaration, ValueKind, declarations, declare
 from lvjax.errors import unknown_name
 
 Bound = tuple[float | None, float | None] | Literal["positive", "negative"]
-
-
-class ValueKind(enum.Enum):
-    """What an option takes. The command line, configs and saved fits each know how to read it."""
-
-    TEXT = enum.auto()
-    NUMBER = enum.auto()
-    COUNT = enum.auto()
-    SEED = enum.auto()
-    SWITCH = enum.auto()
-    NAMES = enum.auto()
-    NUMBER_OR_BY_NAME = enum.auto()
-    ARRAYS_BY_NAME = enum.auto()
-    TEXT_BY_NAME = enum.auto()
-    BOUNDS = enum.auto()
-    PENALTY = enum.auto()
-    SOLVER = enum.auto()
-
-
-class Declaration(NamedTuple):
-    """How an option is given and stored.
-
-    Attributes:
-        metavar: What stands for its value in the help, and `help` the sentence there. Without
-            help, it has no flag.
-        choices: The values that it may take besides its default, if they are few.
-        after: The option that it follows in the help, if not the one declared before it.
-        since: The first version of the format of saved fits that holds it.
-        from_data: Whether the data decide it, so that it is no keyword or key.
-    """
-
-    kind: ValueKind
-    metavar: str = ""
-    help: str = ""
-    choices: tuple[str, ...] = ()
-    after: str | None = None
-    since: int = 1
-    from_data: bool = False
-    default: Any = None
-
-
-def _option(default: Any, *declared: Any, **more: Any) -> Any:
-    """A field with its `Declaration`."""
-    metadata = {"declaration": Declaration(*declared, **more)._replace(default=default)}
-    if isinstance(default, dict):
-        return dataclasses.field(default_factory=dict, metadata=metadata)
-    return dataclasses.field(default=default, metadata=metadata)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,53 +32,53 @@ class Settings:
             trajectories were fitted after it. Both are None without a penalty.
     """
 
-    error: str = _option(
+    error: str = declare(
         "lognormal",
         ValueKind.TEXT,
         "KIND",
         "lognormal (default), normal, student-t, poisson or negative-binomial.",
     )
-    noise: Literal["shared", "species"] = _option(
+    noise: Literal["shared", "species"] = declare(
         "shared",
         ValueKind.TEXT,
         "KIND",
         "One level, shared, or one for each: species.",
         choices=("shared", "species"),
     )
-    df: float = _option(4.0, ValueKind.NUMBER, "NUMBER", "Degrees of freedom of student-t errors.")
-    detection_limit: Mapping[str, float] = _option(
+    df: float = declare(4.0, ValueKind.NUMBER, "NUMBER", "Degrees of freedom of student-t errors.")
+    detection_limit: Mapping[str, float] = declare(
         {}, ValueKind.NUMBER_OR_BY_NAME, "[SPECIES=]LIMIT", "What a zero is below. Repeatable."
     )
-    fixed: Mapping[str, Any] = _option(
+    fixed: Mapping[str, Any] = declare(
         {}, ValueKind.ARRAYS_BY_NAME, "NAME=VALUE", "Hold a parameter, entry or x0. Repeatable."
     )
-    per_series: tuple[str, ...] = _option(
+    per_series: tuple[str, ...] = declare(
         (), ValueKind.NAMES, "A,B", "Parameters that each series has for itself."
     )
-    shared: tuple[str, ...] = _option(
+    shared: tuple[str, ...] = declare(
         (), ValueKind.NAMES, "A,B", "x0 or entries of it, where series start alike."
     )
-    bounds: Mapping[str, Bound] = _option(
+    bounds: Mapping[str, Bound] = declare(
         {}, ValueKind.BOUNDS, "NAME=LOW:HIGH", "Or NAME=positive, NAME=negative. Repeatable."
     )
-    inputs: Mapping[str, str] = _option({}, ValueKind.TEXT_BY_NAME, from_data=True)
-    rtol: float | None = _option(
+    inputs: Mapping[str, str] = declare({}, ValueKind.TEXT_BY_NAME, from_data=True)
+    rtol: float | None = declare(
         None, ValueKind.NUMBER, "NUMBER", "The solver's tolerance.", after="max_iterations"
     )
-    solver: str | None = _option(
+    solver: str | None = declare(
         None, ValueKind.SOLVER, "NAME", "tsit5, dopri5, dopri8, kvaerno3 or kvaerno5.", after="rtol"
     )
-    penalty: Mapping[str, Any] = _option(
+    penalty: Mapping[str, Any] = declare(
         {}, ValueKind.PENALTY, "KIND", "For glv: ridge, lasso, 0, or NAME=STRENGTH repeated."
     )
-    differences: str | None = _option(
+    differences: str | None = declare(
         None,
         ValueKind.TEXT,
         "KIND",
         "A penalised regression's: trapezoid or forward.",
         after="refine",
     )
-    refine: bool | None = _option(
+    refine: bool | None = declare(
         None, ValueKind.SWITCH, help="Go on from regression to trajectories."
     )
 
@@ -134,17 +87,12 @@ class Settings:
 class SearchOptions:
     """The arguments of `fit` that only steer the search. They are not saved."""
 
-    free: tuple[str, ...] = _option((), ValueKind.NAMES, after="fixed")
-    starts: int | None = _option(None, ValueKind.COUNT, "N", "The number of starts.")
-    max_iterations: int | None = _option(
+    free: tuple[str, ...] = declare((), ValueKind.NAMES, after="fixed")
+    starts: int | None = declare(None, ValueKind.COUNT, "N", "The number of starts.")
+    max_iterations: int | None = declare(
         None, ValueKind.COUNT, "N", "The limit of the last descent."
     )
-    seed: int = _option(0, ValueKind.SEED, "N", "Seeds the random starts.")
-
-
-def declarations(group: type) -> dict[str, Declaration]:
-    """The options of `Settings` or `SearchOptions`, in the order of their fields."""
-    return {field.name: field.metadata["declaration"] for field in dataclasses.fields(group)}
+    seed: int = declare(0, ValueKind.SEED, "N", "Seeds the random starts.")
 
 
 def user_options() -> dict[str, Declaration]:

@@ -22,9 +22,10 @@ import numpy as np
 
 from lvjax.archives import Archive
 from lvjax.data.series import Series
+from lvjax.declarations import Declaration, ValueKind, declarations
 from lvjax.errors import InputError
 from lvjax.files import atomic_write
-from lvjax.inference.options import Declaration, Settings, ValueKind, declarations
+from lvjax.inference.options import Settings
 from lvjax.models import Model
 from lvjax.models.records import from_record, to_record
 

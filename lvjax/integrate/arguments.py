@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, UInt32
 
 from lvjax.errors import InputError, unknown_name, whole_number
 from lvjax.integrate.options import Options, check_state
-from lvjax.integrate.status import Code, Status
+from lvjax.integrate.solution import Code, Status
 from lvjax.integrate.taylor import Taylor
 from lvjax.models import (
     Coefficient,
@@ -22,9 +22,8 @@ from lvjax.models import (
     start_from_history,
     structure_of,
 )
-from lvjax.models.arrays import concrete, is_traced
+from lvjax.models.arrays import concrete, is_traced, key_data
 from lvjax.models.captured import Captured, capture
-from lvjax.models.keys import key_data
 from lvjax.models.parameters import check_values
 from lvjax.models.quadrature import Panels
 from lvjax.models.scenario.coefficient import Scalar

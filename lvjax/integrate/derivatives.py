@@ -15,6 +15,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from lvjax.integrate.options import Mode
@@ -125,3 +126,27 @@ def _shapes(own: Any, shared: Any) -> list[tuple[int, ...]]:
 def _split(flat: Array, shapes: list[tuple[int, ...]]) -> list[Array]:
     parts = jnp.split(flat, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
     return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
+
+
+def by_forward_mode(function: Callable[[Any, Any], Any], inputs: Any, constants: Any) -> Any:
+    """`function(inputs, constants)`, whose whole Jacobian in `inputs` comes from `jax.jacfwd`.
+
+    `jax.grad` then works with no reversal of the solver's loops, which is quicker to compile.
+    """
+    wrapped = eqx.filter_custom_jvp(lambda inputs, constants: function(inputs, constants))
+
+    @wrapped.def_jvp
+    def _(primals: tuple, tangents: tuple) -> tuple:
+        flat, rebuild = ravel_pytree(primals[0])
+        slopes, value = jax.jacfwd(
+            lambda flat: (function(rebuild(flat), primals[1]),) * 2, has_aux=True
+        )(flat)
+        direction = ravel_pytree(instantiate_zeros(tangents[0], primals[0]))[0]
+        return value, jax.tree.map(lambda slope: slope @ direction, slopes)
+
+    return wrapped(inputs, constants)
+
+
+def with_forward_gradient(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """`by_forward_mode` for a function of one argument, such as a loss that a library minimises."""
+    return lambda inputs: by_forward_mode(lambda inputs, _: function(inputs), inputs, None)

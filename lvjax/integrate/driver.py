@@ -20,7 +20,7 @@ from jaxtyping import Array, Float, Int
 from lvjax.fusion import stored
 from lvjax.integrate.loop import saving_loop, write
 from lvjax.integrate.options import Options
-from lvjax.integrate.status import end_code
+from lvjax.integrate.solution import end_code
 from lvjax.integrate.steppers import (
     Block,
     BlockRun,

@@ -27,6 +27,8 @@ Step = Callable[
 # The reverse pass holds two tapes of this length. Up to its square in steps, it computes each
 # step twice more; beyond that the recomputation grows in proportion.
 _TAPE = 64
+# With more species than this the tapes are a large part of all memory, so they are half as long.
+_MANY_SPECIES = 4096
 
 
 def saving_loop(
@@ -80,7 +82,8 @@ def _backward(
     carry_bar, saved_bar = instantiate_zeros(
         cotangents, eqx.filter((start, saved), eqx.is_inexact_array)
     )
-    record = partial(_record, lambda carry: step(carry, args)[0])
+    length = _TAPE // 2 if saved.shape[-1] > _MANY_SPECIES else _TAPE
+    record = partial(_record, lambda carry: step(carry, args)[0], length)
     members = jnp.arange(len(saved))
 
     def pull_back(carry: Any, bars: tuple) -> tuple:
@@ -96,14 +99,14 @@ def _backward(
         carry_bar, args_bar = transpose((bars[0], value_bar))
         return carry_bar, jax.tree.map(jnp.add, bars[1], args_bar)
 
-    stride = jnp.maximum(_TAPE, -(-count // _TAPE))
+    stride = jnp.maximum(length, -(-count // length))
     checkpoints = record(start, 0, stride, (count - 1) // stride * stride)
-    segments = -(-count // _TAPE)
+    segments = -(-count // length)
 
     def reverse_segment(done: Array, bars: tuple) -> tuple:
-        first = (segments - 1 - done) * _TAPE
-        last = jnp.minimum(count - first, _TAPE) - 1
-        tape = record(_read(checkpoints, first // stride), first % stride, 1, first % stride + last)
+        first = (segments - 1 - done) * length
+        skip, last = first % stride, jnp.minimum(count - first, length) - 1
+        tape = record(_read(checkpoints, first // stride), skip, 1, skip + last)
         return lax.fori_loop(0, last + 1, lambda i, b: pull_back(_read(tape, last - i), b), bars)
 
     bars = carry_bar, jax.tree.map(jnp.zeros_like, varied)
@@ -111,7 +114,9 @@ def _backward(
     return eqx.filter(carry_bar, perturbed[0]), args_bar
 
 
-def _record(advance: Callable, carry: Any, skip: Any, stride: Any, count: Array) -> Any:
+def _record(
+    advance: Callable, length: int, carry: Any, skip: Any, stride: Any, count: Array
+) -> Any:
     """Take `count` steps, and keep the states after `skip`, `skip + stride`, ... of them."""
 
     def body(i: Array, state: tuple) -> tuple:
@@ -120,7 +125,7 @@ def _record(advance: Callable, carry: Any, skip: Any, stride: Any, count: Array)
         slot = jnp.maximum(0, -((skip - i - 1) // stride))
         return carry, jax.tree.map(lambda tape, leaf: tape.at[slot].set(leaf), state[1], carry)
 
-    tape = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (_TAPE, *leaf.shape)), carry)
+    tape = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (length, *leaf.shape)), carry)
     return lax.fori_loop(0, count, body, (carry, tape))[1]
 
 

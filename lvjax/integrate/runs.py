@@ -11,8 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 from lvjax.integrate.driver import integrate_smooth, integrate_with
 from lvjax.integrate.options import Options
 from lvjax.integrate.piecewise.stepper import PiecewiseStepper
-from lvjax.integrate.solution import Solution
-from lvjax.integrate.status import Code, Status
+from lvjax.integrate.solution import Code, Solution, Status
 from lvjax.integrate.steppers import BlockRun
 from lvjax.integrate.system import System
 from lvjax.models import Model, structure_of

@@ -19,8 +19,7 @@ from lvjax.integrate.options import (
     make_options,
 )
 from lvjax.integrate.runs import elapsed_times, saved_values, solve_block, stop_time
-from lvjax.integrate.solution import Solution, raise_if_failed
-from lvjax.integrate.status import Status, end_code
+from lvjax.integrate.solution import Solution, Status, end_code, raise_if_failed
 from lvjax.integrate.system import System
 from lvjax.integrate.terms import (
     Controller,

@@ -23,7 +23,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from lvjax.fusion import row_max
 from lvjax.integrate.options import Options
-from lvjax.integrate.status import Code
+from lvjax.integrate.solution import Code
 from lvjax.models import (
     Model,
     checked_rates,

@@ -14,7 +14,6 @@ from jaxtyping import Array, ArrayLike, Float
 
 from lvjax.errors import InputError
 from lvjax.models.arrays import as_float_array, format_value
-from lvjax.models.construction import TakesFunctions
 from lvjax.models.parameters import (
     START,
     Address,
@@ -24,6 +23,7 @@ from lvjax.models.parameters import (
     holds_function,
     parse_address,
 )
+from lvjax.models.scenario.time_function import TakesFunctions
 
 Time = Float[ArrayLike, ""]
 State = Float[Array, " species"]

@@ -9,9 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from lvjax.errors import InputError, unknown_name, whole_number
-from lvjax.models.arrays import as_float_array, concrete, require
+from lvjax.models.arrays import as_float_array, concrete, require, single_key
 from lvjax.models.families.communities import GLV
-from lvjax.models.keys import single_key
 from lvjax.models.parameters import Constraint, check_values
 
 MAX_ENTRIES = 100_000_000

@@ -13,19 +13,21 @@ from matplotlib.ticker import AutoLocator
 
 from lvjax.bifurcation.follow import BifurcationCurve
 from lvjax.bifurcation.hysteresis import Hysteresis, Leg
-from lvjax.bifurcation.point import Point
-from lvjax.bifurcation.results import Branch, CycleBranch, Diagram
+from lvjax.bifurcation.results import Branch, CycleBranch, Diagram, Point
 from lvjax.errors import InputError
 from lvjax.plot.point_labels import mark_points
 from lvjax.plot.portrait import portrait_axes
-from lvjax.plot.scales import chosen_columns, plotted, scale_hint, show_exponents_as_values
 from lvjax.plot.style import (
     MAX_NAMED_SPECIES,
     add_caption,
     add_legend,
+    chosen_columns,
     line_style,
+    plotted,
     prepare_axes,
     require_result,
+    scale_hint,
+    show_exponents_as_values,
 )
 
 Entries = list[tuple[Any, str]]

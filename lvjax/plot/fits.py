@@ -15,14 +15,16 @@ from lvjax.inference.problem.unknowns import select
 from lvjax.inference.result import Fit
 from lvjax.inference.uncertainty.bands import Bands, bands
 from lvjax.inference.uncertainty.profile import Profile
-from lvjax.plot.scales import chosen_columns, scale_hint, show_exponents_as_values
 from lvjax.plot.style import (
     MAX_NAMED_SPECIES,
     add_caption,
     add_legend,
+    chosen_columns,
     line_style,
     marker_style,
     prepare_axes,
+    scale_hint,
+    show_exponents_as_values,
     species_styles,
 )
 

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.backend_bases import RendererBase
 from matplotlib.text import Annotation
 
-from lvjax.bifurcation.point import Point
+from lvjax.bifurcation.results import Point
 from lvjax.plot.style import add_label
 
 # For each description of a point: its label, its name in the legend, its marker, and if filled.

@@ -15,14 +15,16 @@ from lvjax.errors import InputError, unknown_name
 from lvjax.integrate.options import check_times
 from lvjax.integrate.solution import Solution
 from lvjax.models import Coefficient, Model, require_model, require_single, structure_of
-from lvjax.plot.scales import chosen_columns, scale_hint, show_exponents_as_values
 from lvjax.plot.style import (
     MAX_NAMED_SPECIES,
     add_caption,
     add_legend,
+    chosen_columns,
     line_style,
     prepare_axes,
     require_result,
+    scale_hint,
+    show_exponents_as_values,
     species_styles,
 )
 

@@ -17,11 +17,9 @@ from lvjax.errors import InputError, unknown_name
 from lvjax.integrate.arguments import as_history, refuse_derived_start
 from lvjax.integrate.ensemble import ensemble
 from lvjax.integrate.options import check_scalar, check_state, check_times
-from lvjax.integrate.solution import Solution
-from lvjax.integrate.status import Code
+from lvjax.integrate.solution import Code, Solution
 from lvjax.models import Model, member_counts, require_model
-from lvjax.models.arrays import AnyArray, as_float_array, is_traced
-from lvjax.models.keys import single_key
+from lvjax.models.arrays import AnyArray, as_float_array, is_traced, single_key
 from lvjax.models.parameters import START, Address, parse_address
 from lvjax.sweeps.design import SweepDesign
 from lvjax.sweeps.fingerprint import calls_python, digest

@@ -17,7 +17,7 @@ import pyarrow as pa
 
 from lvjax.errors import InputError
 from lvjax.integrate.devices import on_cpu
-from lvjax.integrate.status import Code, Status
+from lvjax.integrate.solution import Code, Status
 from lvjax.sweeps.reduce import Output
 
 STATUS_NAMES: list[str] = Status(np.arange(len(Code))).name.tolist()  # type: ignore[arg-type]

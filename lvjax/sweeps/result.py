@@ -10,7 +10,7 @@ import pyarrow as pa
 from lvjax.deferred import pd
 from lvjax.display import format_table
 from lvjax.errors import unknown_name
-from lvjax.integrate.status import Code, Status
+from lvjax.integrate.solution import Code, Status
 from lvjax.sweeps.layout import STATUS_NAMES, TableLayout, require_memory, status_codes
 
 _ROWS_SHOWN = 20

@@ -1,12 +1,11 @@
 """What can be proved about x_i' = x_i (r_i + sum_j A_ij x_j), with checkable certificates."""
 
-from lvjax.theory.classes import classify
+from lvjax.theory.classes import classify, pairs
 from lvjax.theory.community import TOLERANCE
 from lvjax.theory.competitors import may_leonard, zeeman
 from lvjax.theory.integrals import Hamiltonian, first_integrals, hamiltonian
 from lvjax.theory.interior import interior_equilibrium
 from lvjax.theory.lyapunov import lyapunov_function, reduced_graph
-from lvjax.theory.pair_types import pairs
 from lvjax.theory.seasonal.competition import (
     ahmad_lazer,
     redheffer,

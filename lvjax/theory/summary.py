@@ -6,13 +6,12 @@ from typing import Any
 
 from lvjax.deferred import pd
 from lvjax.models import Model
-from lvjax.theory.classes import Classification, classes_of
+from lvjax.theory.classes import MOST_LISTED, Classification, Pairs, classes_of
 from lvjax.theory.community import TOLERANCE, community
 from lvjax.theory.competitors import may_leonard_of, zeeman_of
 from lvjax.theory.integrals import FirstIntegral, integrals_of
 from lvjax.theory.interior import interior_of
 from lvjax.theory.lyapunov import LyapunovFunction, ReducedGraph, lyapunov_of, reduced_graph_of
-from lvjax.theory.pair_types import MOST_LISTED, Pairs
 from lvjax.theory.stability import stability_of
 from lvjax.theory.two_species import dulac_of, outcome_of
 from lvjax.theory.verdict import Outcome, Verdict, as_json, verdict_table

@@ -4,7 +4,7 @@ import pytest
 import lvjax as lv
 from lvjax.analysis.settling import Trajectory, even_times, until_settled
 from lvjax.integrate.options import make_options
-from lvjax.integrate.status import Code
+from lvjax.integrate.solution import Code
 
 # The shapes and options of `fate`, whose compilation these tests share.
 OPTIONS = make_options(rtol=1e-10, max_steps=3_000_000, mode="forward")

@@ -12,7 +12,7 @@ import lvjax as lv
 from lvjax.inference.options import user_options
 
 DECLARATION = """
-colour: str | None = _option(
+colour: str | None = declare(
     None, ValueKind.TEXT, "HUE", "A new option.", choices=("red", "blue"), since=99
 )
 """

@@ -8,7 +8,7 @@ from scenarios import hutchinson
 import lvjax as lv
 from lvjax.bifurcation.hysteresis import Hysteresis, Leg
 from lvjax.bifurcation.jumps import Jump
-from lvjax.integrate.status import Status
+from lvjax.integrate.solution import Status
 
 
 def labels(ax):

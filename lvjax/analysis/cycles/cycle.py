@@ -23,11 +23,11 @@ from lvjax.analysis.cycles.period import States, tracked_period
 from lvjax.analysis.cycles.shooting import SEGMENTS, Nodes, Shooting
 from lvjax.analysis.equilibria.faces import safe_logs
 from lvjax.analysis.equilibria.spectrum import eigenvalues_near
-from lvjax.analysis.forward import by_forward_mode
 from lvjax.analysis.newton import implicit
 from lvjax.deferred import pd
 from lvjax.display import format_complex, format_table
 from lvjax.errors import ComputationError
+from lvjax.integrate.derivatives import by_forward_mode
 from lvjax.models import Model
 from lvjax.models.arrays import AnyArray
 

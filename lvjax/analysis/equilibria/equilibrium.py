@@ -12,7 +12,6 @@ import numpy as np
 import scipy.optimize
 from jaxtyping import Array, Complex, Float, Int
 
-from lvjax.analysis.by_name import ByName, Selection
 from lvjax.analysis.equilibria.faces import differentiable_state
 from lvjax.analysis.equilibria.normal_form import first_lyapunov
 from lvjax.analysis.equilibria.spectrum import (
@@ -21,7 +20,7 @@ from lvjax.analysis.equilibria.spectrum import (
     linearise_with_terms,
     stability_of,
 )
-from lvjax.analysis.jacobian import state_jacobian
+from lvjax.analysis.jacobian import ByName, Selection, state_jacobian
 from lvjax.analysis.linalg import epsilon
 from lvjax.deferred import pd
 from lvjax.display import format_complex, format_table

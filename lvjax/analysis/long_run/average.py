@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from lvjax.analysis.long_run.extended import ExtendedSystem, check_window, raise_for_failure
 from lvjax.integrate.derivatives import with_tangent_when_differentiated
 from lvjax.integrate.options import Mode, Options, check_state, make_options
-from lvjax.integrate.status import Code
+from lvjax.integrate.solution import Code
 from lvjax.integrate.system import Coordinates, PerMember, System
 from lvjax.models import Model, require_ordinary, require_single
 

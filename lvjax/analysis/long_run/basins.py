@@ -30,8 +30,7 @@ from lvjax.display import format_table
 from lvjax.errors import InputError, unknown_name, whole_number
 from lvjax.integrate.ensemble import ensemble
 from lvjax.integrate.options import check_scalar, check_state, make_options
-from lvjax.integrate.solution import Solution
-from lvjax.integrate.status import Code
+from lvjax.integrate.solution import Code, Solution
 from lvjax.models import Model, require_autonomous
 from lvjax.models.arrays import AnyArray, as_float_array, without_tracers
 

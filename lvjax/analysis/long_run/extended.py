@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from lvjax.errors import ComputationError, InputError
 from lvjax.integrate.driver import Schedule, integrate_smooth
 from lvjax.integrate.options import Options, check_scalar
-from lvjax.integrate.status import Code, Status
+from lvjax.integrate.solution import Code, Status
 from lvjax.integrate.steppers import BlockRun
 from lvjax.integrate.system import Coordinates, PerMember, System
 from lvjax.models import Model

@@ -15,14 +15,15 @@ from lvjax.analysis.cycles.find import MAX_CYCLE_SPECIES, find_cycle
 from lvjax.analysis.equilibria.equilibrium import Equilibrium
 from lvjax.analysis.long_run.arrival import (
     SHORT_OF_FAILURE,
+    Itinerary,
     Tails,
+    Visit,
     equilibrium_near,
     floored_logs,
     goes_negative,
     growth_within,
     location,
 )
-from lvjax.analysis.long_run.heteroclinic import Itinerary, Visit
 from lvjax.analysis.long_run.lyapunov import MARKS, tangent_growth, tangent_options
 from lvjax.analysis.settling import (
     WINDOW_SAMPLES,
@@ -35,7 +36,7 @@ from lvjax.analysis.units import natural_units
 from lvjax.deferred import pd
 from lvjax.display import format_table, listing
 from lvjax.integrate.options import check_scalar, check_state, make_options
-from lvjax.integrate.status import Code
+from lvjax.integrate.solution import Code
 from lvjax.models import Model, require_autonomous
 from lvjax.models.arrays import without_tracers
 

@@ -21,7 +21,7 @@ from lvjax.analysis import linalg
 from lvjax.analysis.long_run.extended import ExtendedSystem, check_window, raise_for_failure
 from lvjax.errors import InputError, whole_number
 from lvjax.integrate.options import Options, check_state, make_options
-from lvjax.integrate.status import Code
+from lvjax.integrate.solution import Code
 from lvjax.integrate.system import (
     Coordinates,
     PerMember,

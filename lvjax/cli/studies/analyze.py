@@ -200,7 +200,7 @@ def _figures(
 
 
 def _draw_cycle(cycle: "Cycle", log: bool, figure: "plt.Figure") -> None:
-    from lvjax.integrate.status import Code, Status
+    from lvjax.integrate.solution import Code, Status
 
     ending: Any = Status(np.array(Code.OK)), np.array(cycle.period), np.array(0), cycle.species  # type: ignore[arg-type]
     lap = lv.Solution(*(cycle.ts, cycle.xs, cycle.log_xs), *ending)  # type: ignore[arg-type]

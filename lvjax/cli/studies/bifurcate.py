@@ -22,8 +22,7 @@ from lvjax.errors import ComputationError, InputError
 
 if TYPE_CHECKING:
     from lvjax.bifurcation.follow import BifurcationCurve
-    from lvjax.bifurcation.point import Point
-    from lvjax.bifurcation.results import Branch, CycleBranch, Diagram
+    from lvjax.bifurcation.results import Branch, CycleBranch, Diagram, Point
 
 _EARLY_ENDS = ("no convergence", "too many points")
 

@@ -30,11 +30,11 @@ from lvjax.cli.studies.simulate import check_functions
 from lvjax.cli.terminal import Progress
 from lvjax.cli.time_functions import Files
 from lvjax.data.options import ReadOptions
-from lvjax.data.read import read_series
-from lvjax.data.records import hare_lynx
+from lvjax.data.read import hare_lynx, read_series
+from lvjax.declarations import ValueKind
 from lvjax.deferred import pd, plt
 from lvjax.errors import InputError
-from lvjax.inference.options import ValueKind, user_options
+from lvjax.inference.options import user_options
 
 _RECORDS = {"hare-lynx": hare_lynx}
 _READER_KEYS = tuple(field.name for field in dataclasses.fields(ReadOptions))

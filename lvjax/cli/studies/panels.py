@@ -18,7 +18,7 @@ def draw_over_time(
     plot: Callable[..., Any], species: Sequence[str], xs: Any, log: bool, figure: "plt.Figure"
 ) -> None:
     """`plot` in one panel, or in one for each species if the abundances `xs` differ widely."""
-    from lvjax.plot.scales import flattened
+    from lvjax.plot.style import flattened
 
     if log or not flattened(np.asarray(xs)).any():
         plot(log=log, ax=figure.subplots())

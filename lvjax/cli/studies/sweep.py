@@ -171,7 +171,7 @@ def _figures(stem: str, plot: Callable, outputs: Sequence[str]) -> dict[str, Dra
 
 
 def _failure(result: "Sweep") -> str | None:
-    from lvjax.integrate.status import Status
+    from lvjax.integrate.solution import Status
     from lvjax.sweeps.layout import STATUS_NAMES
 
     failures = {status: count for status, count in result.counts.items() if status != "ok"}

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lvjax.analysis.forward import with_forward_gradient
 from lvjax.display import listing
 from lvjax.errors import InputError
 from lvjax.inference.bayes.priors import Prior
 from lvjax.inference.likelihood import Variation
-from lvjax.inference.problem.objective import Objective
+from lvjax.inference.problem.objective import FEW_UNKNOWNS, Objective
 from lvjax.inference.problem.problem import make_problem
 from lvjax.inference.result import Fit, solved
-from lvjax.integrate.status import Code
+from lvjax.integrate.derivatives import with_forward_gradient
+from lvjax.integrate.solution import Code
 from lvjax.models.arrays import AnyArray, as_float_array
 from lvjax.models.parameters import Address, parse_address
 
@@ -26,9 +26,6 @@ OTHERS = "*"
 
 Priors = Mapping[str, Callable[[Any], Any]]
 Vector = Float[AnyArray, " sampled"]
-
-# Forward mode carries one tangent for each unknown; past this many, reverse mode is quicker.
-_FEW_UNKNOWNS = 24
 
 
 class JointPrior(eqx.Module):
@@ -254,7 +251,7 @@ def log_density(fit: Fit, priors: Priors) -> LogDensity:
     if not np.isfinite(fit.log_likelihood):
         raise InputError(f"A posterior needs a fit with a trajectory; this ended in {fit.status}.")
     prior, (levels, groups) = _joint_prior(fit, priors), _noise_groups(fit)
-    mode: Any = "forward" if len(fit.names) <= _FEW_UNKNOWNS else "reverse"
+    mode: Any = "forward" if len(fit.names) <= FEW_UNKNOWNS else "reverse"
     problem = make_problem(fit.model, fit.data, fit.settings, guessed=True, mode=mode)
     start = _start(fit, prior, fit.noise[groups.argmax(axis=1)])
     return LogDensity(DensityTarget(problem.objective, prior, groups), (*fit.names, *levels), start)

@@ -10,10 +10,10 @@ import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from lvjax.analysis.forward import with_forward_gradient
 from lvjax.inference.likelihood import Variation
 from lvjax.inference.problem.objective import Objective, evaluate
 from lvjax.inference.problem.unknowns import Theta, Thetas, Unknowns
+from lvjax.integrate.derivatives import with_forward_gradient
 
 # Steps without progress before the optimiser's updates are halved, and the halvings that end it.
 _PATIENCE = 60

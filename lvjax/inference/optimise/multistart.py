@@ -24,7 +24,7 @@ from lvjax.inference.problem.objective import Objective, Quadratic, normal_equat
 from lvjax.inference.problem.problem import Problem
 from lvjax.inference.problem.unknowns import Thetas
 from lvjax.integrate.options import Mode
-from lvjax.integrate.status import Code, Status
+from lvjax.integrate.solution import Code, Status
 from lvjax.models import undelayed_field, with_parameters
 from lvjax.models.layout import Layout
 from lvjax.models.parameters import START

@@ -11,10 +11,11 @@ import equinox as eqx
 import numpy as np
 
 from lvjax.data.series import Series
+from lvjax.declarations import ValueKind, declarations
 from lvjax.errors import InputError, unknown_name
 from lvjax.inference.observation.errors import make_error_model
 from lvjax.inference.observation.values import absent_species, check_values, detection_limits
-from lvjax.inference.options import SearchOptions, Settings, ValueKind, check_choices, declarations
+from lvjax.inference.options import SearchOptions, Settings, check_choices
 from lvjax.inference.problem.data import (
     Assignment,
     align,

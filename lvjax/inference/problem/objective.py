@@ -19,9 +19,11 @@ from lvjax.inference.likelihood import (
 )
 from lvjax.inference.observation.model import Misfit
 from lvjax.inference.problem.unknowns import Theta, Thetas, Unknowns
-from lvjax.integrate.status import Code
+from lvjax.integrate.solution import Code
 from lvjax.models.arrays import AnyArray
 
+# Forward mode carries one tangent for each unknown; past this many, reverse mode is quicker.
+FEW_UNKNOWNS = 24
 # Tangents that `information` integrates together, which bounds the memory.
 _TANGENTS = 16
 # It is affordable up to this many tangents x interactions x rows, stored slopes, and unknowns.

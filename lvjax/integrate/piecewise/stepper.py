@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, UInt32
 from lvjax.integrate.options import Options
 from lvjax.integrate.piecewise.breaks import PiecewiseRun, PiecewiseState
 from lvjax.integrate.piecewise.past import SMOOTH, STATE_JUMPS
-from lvjax.integrate.status import Code
+from lvjax.integrate.solution import Code
 from lvjax.integrate.steppers import Block, BlockRun, Flags, Members, Stepper, StepPlan, TrialStep
 from lvjax.integrate.system import System
 from lvjax.models import is_admissible, start_from_history, structure_of

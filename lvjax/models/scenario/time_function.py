@@ -1,9 +1,10 @@
-"""A user's own function of time."""
+"""A user's own function of time, and functions as arguments of any model's constructor."""
 
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +13,7 @@ from jaxtyping import Array
 
 from lvjax.errors import InputError
 from lvjax.models.captured import Frozen, capture
+from lvjax.models.parameters import holds_function, split_functions
 from lvjax.models.quadrature import integrate_panels
 from lvjax.models.scenario.coefficient import STEPS_PER_PERIOD, Coefficient, Scalar
 
@@ -102,3 +104,23 @@ class TimeFunction(Coefficient):
 def as_coefficient(function: Callable[..., Any]) -> Coefficient:
     """`function` itself, or a plain function of time made into a `TimeFunction`."""
     return function if isinstance(function, Coefficient) else TimeFunction(function)
+
+
+class TakesFunctions(type(eqx.Module)):  # type: ignore[misc]
+    """Lets a constructor take a function of time for any parameter, and return a `Scenario`."""
+
+    def __call__(cls, *args: Any, **named: Any) -> Any:
+        varying: dict[str, Any] = {}
+
+        def stand_in(name: str, value: Any) -> Any:
+            if not holds_function(value):
+                return value
+            if callable(value):
+                varying[name] = as_coefficient(value)
+                return np.ones(varying[name].value_shape)
+            varying[name] = value
+            return split_functions(value, name)[0]
+
+        args, named = cls._map_parameter_arguments(stand_in, args, named)
+        model = super().__call__(*args, **named)
+        return model.replace(varying) if varying else model
