@@ -9,14 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from lvjax import models
 from lvjax.errors import InputError
-from lvjax.models import (
-    Model,
-    locate_parameter,
-    require_autonomous,
-    structural_entries,
-    with_parameters,
-)
+from lvjax.models import Model
 from lvjax.models.arrays import AnyArray, is_traced
 from lvjax.models.parameters import Address, check_values
 
@@ -30,12 +25,12 @@ _E_FOLDS = 8.0
 
 def scalar_address(model: Model, parameter: str) -> Address:
     """The address of one number that may be varied."""
-    address = locate_parameter(model, parameter)
+    address = models.locate_parameter(model, parameter)
     shape = model.parameter_shapes[address.name]
     if len(address.entry) != len(shape):
         example = Address(address.name, (0,) * len(shape))
         raise InputError(f'{parameter} is an array: name one entry, such as "{example}".')
-    if address in structural_entries(model):
+    if address in models.structural_entries(model):
         raise InputError(f"{parameter} is fixed by the definition of {type(model).__name__}.")
     return address
 
@@ -66,7 +61,7 @@ def with_value(model: Model, address: Address, value: Any) -> Model:
     else:
         whole = np.array(model.parameters[name])
         whole[entry] = value
-    return with_parameters(model, {name: whole})
+    return models.with_parameters(model, {name: whole})
 
 
 @jax.tree_util.register_dataclass
@@ -167,7 +162,7 @@ class Ray:
 
 def checked_control(model: Model, parameter: str, span: Any, verb: str) -> Control:
     """Check the model, parameter and range of a continuation, and return its `Control`."""
-    require_autonomous(model, verb)
+    models.require_autonomous(model, verb)
     if is_traced(model):
         raise InputError(f"{verb} cannot run under jit, vmap or grad; find_hopf and find_fold can.")
     return Control.over(model, parameter, span)

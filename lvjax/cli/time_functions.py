@@ -10,19 +10,8 @@ import pydantic
 from pydantic import Field
 
 import lvjax as lv
-from lvjax.cli import formulas
-from lvjax.cli.schema import (
-    Constant,
-    Constants,
-    Range,
-    ReaderTable,
-    Table,
-    Times,
-    by_kind,
-    expand,
-    nested,
-    number_or_text,
-)
+from lvjax.cli import formulas, schema
+from lvjax.cli.schema import Constant, Constants, Range, ReaderTable, Table, Times
 from lvjax.errors import InputError
 
 _READER_KEYS = tuple(ReaderTable.model_fields)
@@ -50,7 +39,9 @@ class PartTable(Table):
     def numbers(self, place: str, *keys: str) -> dict[str, Any]:
         """Those of `keys` that have a value, with ranges and text worked out."""
         return {
-            key: expand(v) if isinstance(v, Range) else formulas.constant(v, f"{place}.{key}")
+            key: schema.expand(v)
+            if isinstance(v, Range)
+            else formulas.constant(v, f"{place}.{key}")
             for key, v in self.given(*keys).items()
         }
 
@@ -182,10 +173,12 @@ _KINDS: dict[str, type[Table]] = {
 
 
 def _check_entry(value: Any) -> Any:
-    return by_kind(value, _KINDS) if isinstance(value, dict) else number_or_text(value)
+    return (
+        schema.by_kind(value, _KINDS) if isinstance(value, dict) else schema.number_or_text(value)
+    )
 
 
-Parameter = Annotated[Any, nested(_check_entry, 3)]
+Parameter = Annotated[Any, schema.nested(_check_entry, 3)]
 """A number, vector or matrix, in which text or a table may stand for the whole or any entry."""
 
 

@@ -10,18 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
+from lvjax import models
 from lvjax.errors import InputError, unknown_name, whole_number
 from lvjax.integrate.options import Options, check_state
 from lvjax.integrate.solution import Code, Status
 from lvjax.integrate.taylor import Taylor
-from lvjax.models import (
-    Coefficient,
-    Model,
-    delays_of,
-    earliest_break,
-    start_from_history,
-    structure_of,
-)
+from lvjax.models import Coefficient, Model
 from lvjax.models.arrays import concrete, is_traced, key_data
 from lvjax.models.captured import Captured, capture
 from lvjax.models.parameters import check_values
@@ -56,7 +50,7 @@ class History(eqx.Module):
         """Gives the first jump or corner after a time. None if there are no declared ones."""
         if all(part.is_smooth for part in self._coefficients):
             return None
-        return lambda t: earliest_break(self._coefficients, t)
+        return lambda t: models.earliest_break(self._coefficients, t)
 
     @property
     def _coefficients(self) -> list[Coefficient]:
@@ -68,7 +62,7 @@ def as_history(given: Any, model: Model) -> History:
 
     Functions are frozen: `jit` knows one only by its identity, and would miss a changed closure.
     """
-    names = model.species[: structure_of(model).free_count]
+    names = model.species[: models.structure_of(model).free_count]
     if isinstance(given, History):
         return given
     entries = list(given.values()) if isinstance(given, Mapping) else given
@@ -129,7 +123,7 @@ def complete_options(
             "The Taylor solver needs per-capita rates that are linear in the abundances and "
             "constant in time. Leave solver out, or name one of diffrax's."
         )
-    has = structure_of(model)
+    has = models.structure_of(model)
     if has.noisy and (key is None or options.dt is None):
         raise InputError("A model with noise needs a key and a step size, as in key=0, dt=0.01.")
     if has.noisy and not options.default_solver:
@@ -172,7 +166,7 @@ def check_single(model: Model, x0: Array, t0: Array, options: Options) -> None:
     """Raise for several keys, or a start with wrong values for the species that follow."""
     if options.key is not None and options.key.ndim > 1:
         raise InputError("One run takes one key. For many paths, use ensemble.")
-    free = structure_of(model).free_count
+    free = models.structure_of(model).free_count
     if free == len(model.species) or is_traced((model, x0, t0, options.history)):
         return
     if (given := np.asarray(x0)[free:]).any():
@@ -183,7 +177,7 @@ def check_single(model: Model, x0: Array, t0: Array, options: Options) -> None:
 
 def refuse_derived_start(model: Model, x0: Array) -> None:
     """Raise if a start is seen to set species that follow from the others' history."""
-    given, free = concrete(x0), structure_of(model).free_count
+    given, free = concrete(x0), models.structure_of(model).free_count
     if given is not None and given[..., free:].any():
         raise InputError(
             f"The start of {', '.join(model.species[free:])} follows from the history of the "
@@ -194,15 +188,15 @@ def refuse_derived_start(model: Model, x0: Array) -> None:
 @eqx.filter_jit
 def completed_start(model: Model, x0: Array, t0: Any, history: History | None = None) -> Array:
     """`x0` with the species that follow from the history filled in."""
-    history = history or History((x0[: structure_of(model).free_count],))
-    return start_from_history(model, x0, t0, history, Panels(512, history.next_break))
+    history = history or History((x0[: models.structure_of(model).free_count],))
+    return models.start_from_history(model, x0, t0, history, Panels(512, history.next_break))
 
 
 def member_keys(key: UInt32[Array, "*members 2"], count: int) -> UInt32[Array, "members 2"]:
     """One key for each member: those given, or `fold_in(key, member)`."""
     if key.ndim > 1:
         return key
-    parent = jax.random.wrapkey_data(key, impl="threefry2x32")
+    parent = jax.random.wrap_key_data(key, impl="threefry2x32")
     keys = jax.vmap(lambda member: jax.random.fold_in(parent, member))(jnp.arange(count))
     return jax.random.key_data(keys)
 
@@ -217,10 +211,10 @@ def _power_of_two(least: float) -> int:
 
 
 def _longest_delay(model: Model) -> float | None:
-    if is_traced([model.parameters[name] for name in structure_of(model).delay_parameters]):
+    if is_traced([model.parameters[name] for name in models.structure_of(model).delay_parameters]):
         return None
     with jax.ensure_compile_time_eval():
-        return float(delays_of(model).max())
+        return float(models.delays_of(model).max())
 
 
 def _expected_steps(model: Model, ts: Array, options: Options) -> float:

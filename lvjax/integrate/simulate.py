@@ -8,6 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from lvjax.integrate import terms
 from lvjax.integrate.arguments import check_single, complete_options, with_room_for_history
 from lvjax.integrate.derivatives import with_tangent_when_differentiated
 from lvjax.integrate.options import (
@@ -21,13 +22,7 @@ from lvjax.integrate.options import (
 from lvjax.integrate.runs import elapsed_times, saved_values, solve_block, stop_time
 from lvjax.integrate.solution import Solution, Status, end_code, raise_if_failed
 from lvjax.integrate.system import System
-from lvjax.integrate.terms import (
-    Controller,
-    SavingAt,
-    check_solver_size,
-    solver_with_tolerances,
-    terms_for,
-)
+from lvjax.integrate.terms import Controller, SavingAt
 from lvjax.models import Model, require_model, require_single, structure_of
 
 # diffrax's default grows with max_steps, which is generous here and rarely approached.
@@ -108,7 +103,7 @@ def solve_with(
     with_tangent: bool,
 ) -> Solution:
     """`solve`, for a caller that knows whether it is taking a derivative."""
-    check_solver_size(options.solver, len(x0))
+    terms.check_solver_size(options.solver, len(x0))
     if structure_of(model).complications:
         # diffrax has neither delays nor jumps of the state, so this is a block of one.
         keys = None if options.key is None else options.key[None]
@@ -119,8 +114,8 @@ def solve_with(
     valid &= system.valid
     elapsed = jnp.where(valid, elapsed, 0)
     run = diffrax.diffeqsolve(
-        terms_for(options.solver),
-        solver_with_tolerances(options),
+        terms.terms_for(options.solver),
+        terms.solver_with_tolerances(options),
         t0=jnp.zeros_like(t0),
         t1=elapsed[-1],
         dt0=None,

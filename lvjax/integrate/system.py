@@ -21,18 +21,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from lvjax import models
 from lvjax.fusion import row_max
 from lvjax.integrate.options import Options
 from lvjax.integrate.solution import Code
-from lvjax.models import (
-    Model,
-    checked_rates,
-    longest_step_of,
-    member_counts,
-    require_ordinary,
-    structure_of,
-    with_parameters,
-)
+from lvjax.models import Model
 
 Coordinates = Float[Array, "state *members"]
 PerMember = Float[Array, "*members"]
@@ -164,7 +157,7 @@ class System(eqx.Module):
 
     def limited(self, options: Options, s: Any) -> Options:
         """`options`, with `max_dt` cut to what the model's seasons allow at the time `s`."""
-        each: Callable = longest_step_of
+        each: Callable = models.longest_step_of
         if self.t0.ndim:
             each = jax.vmap(each, (_member_axes(self.model), 0))
         longest = each(*lax.stop_gradient((self.model, self.t0 + s)))
@@ -224,7 +217,7 @@ class System(eqx.Module):
     def state_rates(self, s: PerMember, w: Coordinates) -> Coordinates:
         """`rates` of the state alone, without a control tangent."""
         model, t, x = self.model, self.t0 + s, self.abundance(w)
-        require_ordinary(model, "This computation")
+        models.require_ordinary(model, "This computation")
         return by_kind(
             model,
             lambda: _evaluate(
@@ -245,7 +238,7 @@ class System(eqx.Module):
 
 def with_trace_of_absent(model: Model, x: Array, absent: Array) -> Array:
     """`x` with zeros made barely positive, so that rates such as log(k/x) stay finite."""
-    if structure_of(model).smooth_at_zero:
+    if models.structure_of(model).smooth_at_zero:
         return x
     return x + jnp.where(absent, 10 * math.sqrt(jnp.finfo(x.dtype).tiny), 0).astype(x.dtype)
 
@@ -274,13 +267,15 @@ def smallest_step(s: PerMember) -> PerMember:
 def _evaluate(model: Model, method: str, t: PerMember, x: Coordinates) -> Coordinates:
     """Call a model's method, written for one state, on one state or on a block."""
     if x.ndim == 1:
-        return checked_rates(model, method, t, x)
-    return jax.vmap(checked_rates, (_member_axes(model), None, 0, -1), -1)(model, method, t, x)
+        return models.checked_rates(model, method, t, x)
+    return jax.vmap(models.checked_rates, (_member_axes(model), None, 0, -1), -1)(
+        model, method, t, x
+    )
 
 
 def _member_axes(model: Model) -> Model:
-    varying = member_counts(model)
-    return with_parameters(
+    varying = models.member_counts(model)
+    return models.with_parameters(
         model, {name: -1 if name in varying else None for name in model.parameters}
     )
 
@@ -324,4 +319,4 @@ def generic_direction(model: Model) -> Model:
         size = value if specs[name].axes else jnp.where(value == 0, 1, value)
         # Unrelated to the start's direction, or the tangent could move along with an equilibrium.
         direction[name] = size * _generic((), (position + 1) * math.sqrt(53))
-    return with_parameters(model, direction)
+    return models.with_parameters(model, direction)

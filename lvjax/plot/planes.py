@@ -21,18 +21,8 @@ from lvjax.analysis.plane.tracing import trace
 from lvjax.analysis.units import natural_units
 from lvjax.errors import InputError
 from lvjax.models import Model
-from lvjax.plot.portrait import (
-    CONTINUUM,
-    ORBIT,
-    Legend,
-    arrowhead,
-    check_limits,
-    check_starts,
-    draw_curves,
-    mark_equilibria,
-    portrait_axes,
-    require_portrait,
-)
+from lvjax.plot import portrait
+from lvjax.plot.portrait import Legend
 from lvjax.plot.style import add_caption, add_label, add_legend, line_style
 from lvjax.theory.lyapunov import lyapunov_function
 
@@ -50,8 +40,8 @@ def phase_line(
     legend: bool = True,
 ) -> Axes:
     """Draw one species' growth against its abundance, with the equilibria and the flow between."""
-    model = require_portrait(model, 1, "plot.phase_line")
-    limits = None if xlim is None else check_limits(xlim, "xlim")
+    model = portrait.require_portrait(model, 1, "plot.phase_line")
+    limits = None if xlim is None else portrait.check_limits(xlim, "xlim")
     points = list(finder.equilibria(model))
     low, high = limits or (0.0, frame_of_equilibria(model, points).high[0])
     seen = [eq for eq in points if low <= eq.x[0] <= high and not eq.dimension]
@@ -60,7 +50,7 @@ def phase_line(
     rates = velocities(model, xs[:, None])[:, 0]
 
     (name,) = model.species
-    ax = portrait_axes(ax, name, f"growth of {name}")
+    ax = portrait.portrait_axes(ax, name, f"growth of {name}")
     ax.set_xlim(low, high)
     ax.plot(xs, rates, linewidth=1.9, gid="growth", **line_style(0))
     ax.fill_between(xs, rates, color=line_style(0)["color"], alpha=0.1, linewidth=0)
@@ -70,11 +60,11 @@ def phase_line(
         sign = np.sign(velocities(model, np.array([middle]))[0])
         if abs(sign) == 1 and b - a > 0.04 * (high - low):
             half = 0.012 * sign * (high - low)
-            ax.add_artist(arrowhead((middle - half, 0), (middle + half, 0), line))
-    marks = mark_equilibria(ax, seen, [(eq.x[0], 0) for eq in seen])
+            ax.add_artist(portrait.arrowhead((middle - half, 0), (middle + half, 0), line))
+    marks = portrait.mark_equilibria(ax, seen, [(eq.x[0], 0) for eq in seen])
     if any(eq.dimension for eq in points):
         still = np.column_stack([xs, np.where(rates == 0, 0, np.nan)])
-        marks |= draw_curves(ax, [still], "equilibria", **CONTINUUM)
+        marks |= portrait.draw_curves(ax, [still], "equilibria", **portrait.CONTINUUM)
     # The steep tail beyond the last equilibrium must not flatten the humps before it.
     between = np.abs(np.nan_to_num(rates[xs <= cuts[-2]], posinf=0, neginf=0)).max(initial=0)
     if between > 0 and limits is None:
@@ -112,14 +102,14 @@ def phase_plane(
         lyapunov: Whether to draw level sets of Volterra's Lyapunov function.
         basins: Whether to shade each start by where it ends up.
     """
-    model = require_portrait(model, 2, "plot.phase_plane")
-    starts = check_starts(model, starts)
+    model = portrait.require_portrait(model, 2, "plot.phase_plane")
+    starts = portrait.check_starts(model, starts)
     if starts is not None and not orbits:
         raise InputError("With orbits=False, starts would be ignored.")
     if starts is not None and log and not starts.all():
         raise InputError("Log axes cannot show a start at which a species is absent.")
     ranges = [
-        None if limits is None else check_limits(limits, name, log=log)
+        None if limits is None else portrait.check_limits(limits, name, log=log)
         for name, limits in (("xlim", xlim), ("ylim", ylim))
     ]
     function = lyapunov_function(model) if lyapunov else None
@@ -129,7 +119,7 @@ def phase_plane(
     low, high = np.transpose(ends)
     frame = Frame(low, high, log)
 
-    ax = portrait_axes(ax, *model.species)
+    ax = portrait.portrait_axes(ax, *model.species)
     if log:
         ax.set(xscale="log", yscale="log")
     ax.set(xlim=ends[0], ylim=ends[1])
@@ -141,15 +131,17 @@ def phase_plane(
     for stability, dashes in ("stable", "-"), ("unstable", (0, (3.5, 1.8))):
         curves = [loop.xs for loop in loops if loop.stability == stability]
         style = {"color": "black", "linewidth": 2.1, "linestyle": dashes, "zorder": 5}
-        lines |= draw_curves(ax, curves, f"{stability} cycle", frame, **style)
+        lines |= portrait.draw_curves(ax, curves, f"{stability} cycle", frame, **style)
     drawn = [_upsampled(loop.xs, frame) for loop in loops]
     if separatrices:
         lines |= _draw_separatrices(ax, model, points, frame, drawn)
     if starts is not None:
         curves = [trace(model, start, frame, length=25, reach=200) for start in starts]
-        lines |= draw_curves(ax, curves, "orbit", frame, **ORBIT)
+        lines |= portrait.draw_curves(ax, curves, "orbit", frame, **portrait.ORBIT)
         seen = starts[frame.holds(starts)]
-        lines |= draw_curves(ax, [seen], "start", marker=".", ls="none", clip_on=False, **ORBIT)
+        lines |= portrait.draw_curves(
+            ax, [seen], "start", marker=".", ls="none", clip_on=False, **portrait.ORBIT
+        )
     elif orbits:
         curves = [loop.xs for loop in nested]
         whole = model.quadratic and nested and xlim is None and ylim is None
@@ -157,7 +149,7 @@ def phase_plane(
             drawn += [_upsampled(curve, frame) for curve in curves]
             closed = [loop.xs for loop in loops]
             curves += chosen.filling_orbits(model, frame, drawn, points, closed)
-        lines |= draw_curves(ax, curves, "orbit", frame, **ORBIT)
+        lines |= portrait.draw_curves(ax, curves, "orbit", frame, **portrait.ORBIT)
     marks = _draw_equilibria(ax, model, points, frame) if equilibria else {}
     if legend:
         add_legend(ax, lines | marks | behind)
@@ -216,7 +208,9 @@ def _draw_nullclines(ax: Axes, model: Model, frame: Frame) -> Legend:
         # Above the spines, or the axes' own nullclines would be hidden.
         style = line_style(i)
         style.update(linewidth=1.9, zorder=2.8, clip_on=False)
-        legend |= draw_curves(ax, inner + axes, f"{name} nullcline", solid_capstyle="butt", **style)
+        legend |= portrait.draw_curves(
+            ax, inner + axes, f"{name} nullcline", solid_capstyle="butt", **style
+        )
     return legend
 
 
@@ -234,7 +228,7 @@ def _draw_separatrices(
             for branch in chosen.separatrices(model, eq, frame, direction, cycles)
         ]
         style = line_style(colour) | {"linewidth": 1.5, "zorder": 4}
-        legend |= draw_curves(ax, curves, label, frame, **style)
+        legend |= portrait.draw_curves(ax, curves, label, frame, **style)
         drawn += curves
     return legend
 
@@ -248,13 +242,13 @@ def _draw_equilibria(ax: Axes, model: Model, points: Sequence[Equilibrium], fram
     curves = [run for curve in curves for run in runs(curve, frame.holds(curve))]
     # A continuum that was not traced, as on a nullcline with no change of sign, keeps its mark.
     seen = [eq for eq in points if frame.holds(np.asarray(eq.x)) and not (eq.dimension and curves)]
-    marks = mark_equilibria(ax, seen, [eq.x for eq in seen])
-    return marks | draw_curves(ax, curves, "equilibria", **CONTINUUM)
+    marks = portrait.mark_equilibria(ax, seen, [eq.x for eq in seen])
+    return marks | portrait.draw_curves(ax, curves, "equilibria", **portrait.CONTINUUM)
 
 
 def trace_determinant(model: Model, *, ax: Axes | None = None, legend: bool = True) -> Axes:
     """Place a pair's equilibria, labelled by their abundances, among nodes, spirals and saddles."""
-    model = require_portrait(model, 2, "plot.trace_determinant")
+    model = portrait.require_portrait(model, 2, "plot.trace_determinant")
     found = finder.equilibria(model)
     points = [eq for eq in found if np.isfinite(eq.eigenvalues).all()]
     places = np.reshape([(eq.eigenvalues.sum(), eq.eigenvalues.prod()) for eq in points], (-1, 2))
@@ -265,7 +259,7 @@ def trace_determinant(model: Model, *, ax: Axes | None = None, legend: bool = Tr
     top = min(max(1.4 * determinants, width**2 / 16), width**2 / 5)
     bottom = min(1.45 * places[:, 1].min(initial=0), -0.4 * top)
 
-    ax = portrait_axes(ax, "trace", "determinant")
+    ax = portrait.portrait_axes(ax, "trace", "determinant")
     ax.set(xlim=(-width, width), ylim=(bottom, top))
     edge = 2 * np.sqrt(top)
     text: dict[str, Any] = {"ha": "center", "va": "center", "color": "0.35", "style": "italic"}
@@ -282,7 +276,7 @@ def trace_determinant(model: Model, *, ax: Axes | None = None, legend: bool = Tr
     ax.axhline(0, color="0.3", linewidth=1)
     ax.plot([0, 0], [0, top], color="0.3", linewidth=1, linestyle="--")
 
-    marks = mark_equilibria(ax, points, places)
+    marks = portrait.mark_equilibria(ax, points, places)
     taken: list[np.ndarray] = []
     for eq, place in zip(points, places, strict=True):
         unit = place / [2 * width, top - bottom]

@@ -11,7 +11,8 @@ from lvjax.deferred import pd
 from lvjax.display import format_table
 from lvjax.errors import unknown_name
 from lvjax.integrate.solution import Code, Status
-from lvjax.sweeps.layout import STATUS_NAMES, TableLayout, require_memory, status_codes
+from lvjax.sweeps.capacity import require_memory
+from lvjax.sweeps.layout import STATUS_NAMES, TableLayout, status_codes
 
 _ROWS_SHOWN = 20
 

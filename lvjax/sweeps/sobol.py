@@ -15,9 +15,9 @@ from lvjax.errors import ComputationError, check_level, unknown_name
 from lvjax.integrate.options import check_scalar, make_options
 from lvjax.models import Model
 from lvjax.progress import Progress
+from lvjax.sweeps.capacity import require_memory
 from lvjax.sweeps.design import SaltelliDesign
 from lvjax.sweeps.job import Job
-from lvjax.sweeps.layout import require_memory
 from lvjax.sweeps.reduce import Reducer
 from lvjax.sweeps.result import Sweep
 from lvjax.sweeps.run import run_job

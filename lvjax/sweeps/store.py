@@ -18,8 +18,9 @@ import pyarrow.parquet as pq
 
 from lvjax.errors import InputError
 from lvjax.files import atomic_write
+from lvjax.sweeps.capacity import MAX_CHUNKS
 from lvjax.sweeps.fingerprint import sha256_of_json
-from lvjax.sweeps.layout import MAX_CHUNKS, TableLayout, status_codes
+from lvjax.sweeps.layout import TableLayout, status_codes
 from lvjax.sweeps.reduce import Output
 from lvjax.sweeps.result import RunningTotals, Sweep
 

@@ -11,14 +11,8 @@ import numpy as np
 import scipy.optimize
 from scipy.special import kl_div
 
-from lvjax.analysis.equilibria.linear_faces import (
-    Matrix,
-    Vector,
-    on_every_face,
-    on_one_face,
-    scaled_rates,
-    uninvadable_face,
-)
+from lvjax.analysis.equilibria import linear_faces
+from lvjax.analysis.equilibria.linear_faces import Matrix, Vector
 from lvjax.deferred import pd
 from lvjax.errors import ComputationError
 from lvjax.models import GLV, Model
@@ -117,21 +111,23 @@ def _uninvadable(system: Community) -> Vector | None:
     r, A, _ = system
 
     def on(face: list[int] | None) -> Vector | None:
-        found = None if face is None else on_one_face(r, A, face)
+        found = None if face is None else linear_faces.on_one_face(r, A, face)
         return found.x if found is not None and is_uninvadable(system, found.x) else None
 
-    if (q := on(uninvadable_face(r, A, r > 0))) is not None:
+    if (q := on(linear_faces.uninvadable_face(r, A, r > 0))) is not None:
         return q
     # Pivoting stops at singular faces, which species without self-limitation make common.
     if len(r) <= LARGEST_ENUMERATION:
-        found = (each.x for each in on_every_face(r, A) if is_uninvadable(system, each.x))
+        found = (
+            each.x for each in linear_faces.on_every_face(r, A) if is_uninvadable(system, each.x)
+        )
         return max(found, key=np.count_nonzero, default=None)
     return on(_complementary_face(system))
 
 
 def _complementary_face(system: Community) -> list[int]:
     """Zero the Fischer-Burmeister residual, which has no false minima for a dissipative A."""
-    terms = scaled_rates(system.r, system.A)[0]
+    terms = linear_faces.scaled_rates(system.r, system.A)[0]
     A, r = terms[:, :-1], terms[:, -1]
 
     def residual(x: Vector) -> Vector:
@@ -245,7 +241,7 @@ def only_equilibrium_remains(system: Community, q: Vector, d: Vector) -> bool:
     if (left := ~pinned).sum() > _LARGEST_ELIMINATION:
         return False
     present = q > 0
-    unit = np.where(present, q, scaled_rates(system.r, system.A)[1])
+    unit = np.where(present, q, linear_faces.scaled_rates(system.r, system.A)[1])
     rates, offsets = _unit_rows((system.A * unit)[:, left]), np.eye(len(q))[:, left]
     try:
         space = _kernel(_unit_rows((relations * unit)[:, left]))

@@ -6,12 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from lvjax.analysis.equilibria.linear_faces import (
-    Vector,
-    on_every_face,
-    on_one_face,
-    uninvadable_face,
-)
+from lvjax.analysis.equilibria import linear_faces
+from lvjax.analysis.equilibria.linear_faces import Vector
 from lvjax.models import Model
 from lvjax.theory.class_checks import is_dissipative
 from lvjax.theory.classes import classes_of
@@ -144,12 +140,12 @@ def _equilibria(system: Community, interior: Verdict) -> Iterator[Vector]:
     """All of them in a small community, a few in a large one; two from each continuum."""
     r, A, _ = system
     if len(r) <= LARGEST_ENUMERATION:
-        found = list(on_every_face(r, A))
+        found = list(linear_faces.on_every_face(r, A))
     else:
         alone = [[int(i)] for i in np.flatnonzero(r * np.diagonal(A) < 0)]
         whole = list(range(len(r))) if interior else None
-        faces = [whole, [], uninvadable_face(r, A, r > 0), *alone]
-        on_faces = (on_one_face(r, A, face) for face in faces[:50] if face is not None)
+        faces = [whole, [], linear_faces.uninvadable_face(r, A, r > 0), *alone]
+        on_faces = (linear_faces.on_one_face(r, A, face) for face in faces[:50] if face is not None)
         found = [each for each in on_faces if each is not None]
     for q, dimension in found:
         yield q
@@ -179,7 +175,7 @@ def _is_unstable(system: Community, q: Vector) -> bool:
 def _all_invadable(system: Community) -> bool:
     if len(system.r) > LARGEST_ENUMERATION:
         return False
-    for q, dimension in on_every_face(system.r, system.A):
+    for q, dimension in linear_faces.on_every_face(system.r, system.A):
         growth = system.growth(q)
         # One point speaks for a continuum only through rates that cannot change sign on it.
         signed = (system.r >= 0) & (system.A[:, q > 0] >= 0).all(axis=1)

@@ -106,7 +106,7 @@ def test_other_error_models_match_scipy(fit, error):
 @pytest.mark.exhaustive
 def test_reverse_mode_agrees_and_survives_failure(fit, monkeypatch):
     forward = lv.log_density(fit, FLAT)
-    monkeypatch.setattr(module, "_FEW_UNKNOWNS", 0)
+    monkeypatch.setattr(module, "FEW_UNKNOWNS", 0)
     reverse, z = jax.jit(jax.value_and_grad(lv.log_density(fit, FLAT))), forward.start + 0.05
     np.testing.assert_allclose(reverse(z)[1], jax.grad(forward)(z), rtol=1e-6)
     value, gradient = reverse(z + 800 * np.eye(7)[3])

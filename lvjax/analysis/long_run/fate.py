@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lvjax.analysis import settling
 from lvjax.analysis.cycles.cycle import Cycle
 from lvjax.analysis.cycles.find import MAX_CYCLE_SPECIES, find_cycle
 from lvjax.analysis.equilibria.equilibrium import Equilibrium
@@ -25,13 +26,7 @@ from lvjax.analysis.long_run.arrival import (
     location,
 )
 from lvjax.analysis.long_run.lyapunov import MARKS, tangent_growth, tangent_options
-from lvjax.analysis.settling import (
-    WINDOW_SAMPLES,
-    TimeWindow,
-    Trajectory,
-    even_times,
-    until_settled,
-)
+from lvjax.analysis.settling import TimeWindow, Trajectory
 from lvjax.analysis.units import natural_units
 from lvjax.deferred import pd
 from lvjax.display import format_table, listing
@@ -46,7 +41,7 @@ Kind = Literal["equilibrium", "cycle", "heteroclinic cycle", "chaos", "blow-up",
 _FIRST, _CHAOS, _LAST = 50, 20_000, 102_400
 _MAX_STEPS = 3_000_000
 _BATCHES = 16
-_LAST_QUARTER = slice(-WINDOW_SAMPLES // 4, None)
+_LAST_QUARTER = slice(-settling.WINDOW_SAMPLES // 4, None)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -139,14 +134,14 @@ class _FateTests:
         doublings = max(0, round(math.log2(self.limit * self.units.rate / _FIRST)))
         return (
             self._at_rest_from_the_start()
-            or until_settled(self._test, self.limit / 2**doublings, self.limit)
+            or settling.until_settled(self._test, self.limit / 2**doublings, self.limit)
             or self._creeping(self._tails())
             or self._undecided(self._tails(), self._tails(_LAST_QUARTER))
         )
 
     def _test(self, end: float) -> Fate | None:
         """Follow the trajectory up to `end`, and apply the tests that may pass at any time."""
-        window = self.trajectory.advance(even_times(end - self.trajectory.time))
+        window = self.trajectory.advance(settling.even_times(end - self.trajectory.time))
         window = window._replace(logs=floored_logs(self.model, window.xs, window.logs))
         self.time = window.stop
         if failure := self._failed(window):
@@ -190,7 +185,7 @@ class _FateTests:
         xs, run = window.xs, self.trajectory
         if window.code in (Code.BLOW_UP, Code.OVERFLOW) and not all(self.model.factored):
             # A fall to minus infinity may lie wholly between two samples.
-            xs = run.sample(even_times(SHORT_OF_FAILURE * (window.stop - run.time))).xs
+            xs = run.sample(settling.even_times(SHORT_OF_FAILURE * (window.stop - run.time))).xs
         if goes_negative(xs):
             reason = "takes an abundance below zero, where the model no longer describes one"
         elif window.code == Code.OK:
@@ -284,7 +279,7 @@ class _FateTests:
         return None
 
     def _stays_on(self, cycle: Cycle) -> bool:
-        return bool(self._tails(slice(None, None, WINDOW_SAMPLES // 16)).on_cycle(cycle))
+        return bool(self._tails(slice(None, None, settling.WINDOW_SAMPLES // 16)).on_cycle(cycle))
 
     def _is_a_slow_spiral(self, cycle: Cycle) -> bool:
         """Close to a weak focus, an orbit misses itself by less than the solver's error."""

@@ -12,19 +12,10 @@ import pydantic
 from pydantic import AfterValidator, Field, TypeAdapter
 
 import lvjax as lv
+from lvjax.cli import schema
 from lvjax.cli.model_table import ModelTable
 from lvjax.cli.report import Drawing, StudyResult
-from lvjax.cli.schema import (
-    SOLVERS,
-    Count,
-    Numbers,
-    NumbersOrNamed,
-    OneOrMore,
-    ReaderTable,
-    Seed,
-    Study,
-    one_of,
-)
+from lvjax.cli.schema import Count, Numbers, NumbersOrNamed, OneOrMore, ReaderTable, Seed, Study
 from lvjax.cli.studies.panels import draw_over_time, one_panel
 from lvjax.cli.studies.simulate import check_functions
 from lvjax.cli.terminal import Progress
@@ -70,7 +61,7 @@ _TYPES: dict[ValueKind, Any] = {
     ValueKind.ARRAYS_BY_NAME: Annotated[Any, AfterValidator(_check_fixed)],
     ValueKind.BOUNDS: dict[str, Annotated[Any, AfterValidator(_check_bound)]] | None,
     ValueKind.PENALTY: Any,
-    ValueKind.SOLVER: Annotated[str, one_of("solver", SOLVERS)] | None,
+    ValueKind.SOLVER: Annotated[str, schema.one_of("solver", schema.SOLVERS)] | None,
 }
 
 
@@ -78,7 +69,7 @@ class _SourceTable(ReaderTable):
     """Where the data are, and the arguments of `read_series`."""
 
     data: Annotated[str, Field(min_length=1)] | None = None
-    record: Annotated[str, one_of("record", _RECORDS)] | None = None
+    record: Annotated[str, schema.one_of("record", _RECORDS)] | None = None
 
     species: OneOrMore | None = None
     inputs: OneOrMore | None = None
@@ -118,7 +109,7 @@ class FitTable(_OptionsTable):
         """The keyword arguments of `fit`."""
         options = self.given(*_OPTION_FIELDS)
         if self.solver is not None:
-            options["solver"] = SOLVERS[self.solver]
+            options["solver"] = schema.SOLVERS[self.solver]
         if self.bounds is not None:
             options["bounds"] = {
                 name: bound

@@ -10,8 +10,8 @@ import optax
 
 from lvjax.inference.likelihood import Variation
 from lvjax.inference.optimise import first_order, quasi_newton
-from lvjax.inference.optimise.first_order import SETTLED, Blocks, value_and_gradient
 from lvjax.inference.optimise.optimum import NO_CONVERGENCE, Optimum, Termination
+from lvjax.inference.optimise.quasi_newton import SETTLED, Blocks, value_and_gradient
 from lvjax.inference.optimise.regression import RegressionStart, regression_start
 from lvjax.inference.problem.objective import (
     Evaluation,

@@ -13,7 +13,6 @@ from jaxtyping import Bool, Float, Int
 
 from lvjax.errors import ComputationError, InputError
 from lvjax.inference.observation.values import Observations
-from lvjax.inference.optimise.first_order import Blocks
 from lvjax.inference.optimise.least_squares import (
     Coefficients,
     Matrices,
@@ -21,6 +20,7 @@ from lvjax.inference.optimise.least_squares import (
     restricted,
     solve,
 )
+from lvjax.inference.optimise.quasi_newton import Blocks
 from lvjax.inference.problem.arguments import GROUPS, UNPENALISED
 from lvjax.inference.problem.data import series_names
 from lvjax.inference.problem.objective import Objective, Penalty

@@ -10,6 +10,7 @@ import diffrax
 import equinox as eqx
 import numpy as np
 
+from lvjax import models
 from lvjax.data.series import Series
 from lvjax.declarations import ValueKind, declarations
 from lvjax.errors import InputError, unknown_name
@@ -23,14 +24,7 @@ from lvjax.inference.problem.data import (
     series_names,
     species_names,
 )
-from lvjax.models import (
-    GLV,
-    Model,
-    known_parameters,
-    placeholder_member,
-    require_single,
-    structure_of,
-)
+from lvjax.models import Model
 from lvjax.models.driven import DrivenGLV
 from lvjax.models.layout import Layout
 from lvjax.models.parameters import START, Address, parse_address
@@ -59,16 +53,16 @@ def template_of(model: Any, data: Sequence[Series], species: Any) -> Model:
         count = len(species) if listed else len(column_names(data))
         if model is DrivenGLV and not inputs:
             raise InputError("DrivenGLV needs data with inputs; without them, fit GLV.")
-        model = placeholder_member(GLV if model is DrivenGLV else model, count)
+        model = models.placeholder_member(models.GLV if model is DrivenGLV else model, count)
     if not isinstance(model, Model):
         raise InputError(f"fit needs a family such as lvjax.Classic, or a model; got {model!r}.")
-    require_single(model, "fit")
-    if structure_of(model).noisy:
+    models.require_single(model, "fit")
+    if models.structure_of(model).noisy:
         raise InputError(
             "fit compares the data with one trajectory, so it takes errors of observation but not "
             "noise in the dynamics. Fit the model without its Noise."
         )
-    if type(model) is GLV and inputs:
+    if type(model) is models.GLV and inputs:
         effects = np.zeros((len(model.species), inputs))
         return DrivenGLV(r=model.r, A=model.A, B=effects, u=np.zeros(inputs), species=model.species)
     return model
@@ -181,8 +175,9 @@ def _driven_parameters(model: Model, data: Sequence[Series]) -> dict[str, str]:
     for name in names:
         if name not in scalars:
             raise InputError(
-                f"The input {name!r} drives nothing: {structure_of(model).family} has no parameter "
-                "of that name. Use it as a parameter in Equations, fit GLV, or leave it out."
+                f"The input {name!r} drives nothing: {models.structure_of(model).family} has no "
+                "parameter of that name. Use it as a parameter in Equations, fit GLV, or leave it "
+                "out."
             )
     return {name: name for name in names}
 
@@ -213,7 +208,7 @@ def _fixed(fixed: Any, model: Model, guessed: bool) -> dict[str, Any]:
 
 def _known_values(model: Model, free: Sequence[str], settings: Settings) -> dict[str, Any]:
     """The values that are held by default, less those that the user wants estimated."""
-    layout, known = Layout(model), known_parameters(model)
+    layout, known = Layout(model), models.known_parameters(model)
     released = np.zeros(layout.size, bool)
     for address in free:
         if parse_address(address, layout.shapes, model.species).name not in known:
@@ -255,7 +250,7 @@ def with_penalty(settings: Settings, model: Model, guessed: bool) -> tuple[Setti
     """
     penalty: Any = settings.penalty
     refine, differences = settings.refine, settings.differences
-    community, count, notes = type(model) in (GLV, DrivenGLV), len(model.species), []
+    community, count, notes = type(model) in (models.GLV, DrivenGLV), len(model.species), []
     if penalty is None and community and not guessed and count > FEW_SPECIES:
         penalty = "ridge"
         notes.append(f"With {count} species, a ridge penalty is the default. {UNPENALISED}")

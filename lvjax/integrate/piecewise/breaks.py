@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from lvjax.integrate.options import Options
-from lvjax.integrate.piecewise import noise
+from lvjax.integrate.piecewise import events, noise
 from lvjax.integrate.piecewise.equations import (
     Delayed,
     DelayEquations,
@@ -26,13 +26,6 @@ from lvjax.integrate.piecewise.equations import (
     Rows,
     Scalar,
     dense_step,
-)
-from lvjax.integrate.piecewise.events import (
-    first_crossing,
-    for_every_row,
-    intervene,
-    is_absent,
-    set_abundance,
 )
 from lvjax.integrate.piecewise.past import RATE_JUMPS, SMOOTH, STATE_JUMPS, DelayBuffer, Index, Lags
 from lvjax.integrate.runge_kutta import dense_degree, interpolate, solver_order
@@ -160,7 +153,7 @@ class PiecewiseRun(NamedTuple):
             else jnp.zeros(0),
             interventions=jnp.array(missed, jnp.int32),
             resets=jnp.zeros(rows - len(model.species), jnp.int32),
-            extinct=jnp.where(is_absent(system, system.w0), common.s, jnp.inf),
+            extinct=jnp.where(events.is_absent(system, system.w0), common.s, jnp.inf),
             past=past,
         )
 
@@ -263,11 +256,13 @@ class PiecewiseRun(NamedTuple):
             now = now.replace(past=past)
         now = now.replace(scale=jnp.where(accepted, step.scale, now.scale), draws=now.draws + moved)
         if lost is not None:
-            state = set_abundance(self._system_at(now), now.w, jnp.zeros_like(now.scale), lost)
+            state = events.set_abundance(
+                self._system_at(now), now.w, jnp.zeros_like(now.scale), lost
+            )
             now = _jumped(now, *state, lost.any()).replace(gone=now.gone | lost)
         now = self._pass(now, Breaks(*(mask & arrived for mask in due)))
         since = jnp.where(now.extinct < jnp.inf, now.extinct, now.s)
-        extinct = jnp.where(is_absent(self._system_at(now), now.w), since, jnp.inf)
+        extinct = jnp.where(events.is_absent(self._system_at(now), now.w), since, jnp.inf)
         dt = jnp.where(self.has_full_buffer(now), 0, now.dt)
         return now.replace(extinct=extinct, dt=dt), arrived
 
@@ -337,8 +332,8 @@ class PiecewiseRun(NamedTuple):
         for k, intervention in enumerate(self.has.interventions):
             acts, effect = due.interventions[k], intervention.effect(now.interventions[k])
             where = acts & np.isin(np.arange(len(now.scale)), self.has.targets[k])
-            now = _jumped(now, *intervene(self._system_at(now), now.w, effect, where), acts)
-            now = now.replace(gone=now.gone & is_absent(self._system_at(now), now.w))
+            now = _jumped(now, *events.intervene(self._system_at(now), now.w, effect, where), acts)
+            now = now.replace(gone=now.gone & events.is_absent(self._system_at(now), now.w))
         return now.replace(interventions=now.interventions + due.interventions)
 
     def _extinctions(
@@ -347,13 +342,13 @@ class PiecewiseRun(NamedTuple):
         """How far into the step from `y0` species fall below their thresholds, and which."""
         assert self.has.extinction is not None
         system, rows = self._system_at(now), len(now.scale)
-        thresholds = for_every_row(self.has.extinction.threshold, system)
+        thresholds = events.for_every_row(self.has.extinction.threshold, system)
         watched = moved & (thresholds > 0) & ~now.gone & (step.scale > 0)
         limits = system.coordinates(jnp.where(thresholds > 0, thresholds, 1))
         if self.has.noisy:
             return jnp.ones_like(now.s), watched & (jnp.minimum(y0, step.y) < limits)
         margins = jnp.concatenate([step.path[:1, :rows] - limits, step.path[1:, :rows]])
-        return first_crossing(jnp.where(watched, margins, 1), watched)
+        return events.first_crossing(jnp.where(watched, margins, 1), watched)
 
     def _system_at(self, now: PiecewiseState) -> System:
         return self.system.restarted(self.system.w0, now.scale)

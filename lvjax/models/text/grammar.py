@@ -13,17 +13,8 @@ from collections.abc import Collection
 from typing import Literal, NamedTuple
 
 from lvjax.errors import InputError, unknown_name
-from lvjax.models.text.expression import (
-    TIME,
-    ZERO,
-    Delayed,
-    Node,
-    add,
-    evaluate_now,
-    multiply,
-    number,
-    raise_to,
-)
+from lvjax.models.text import expression
+from lvjax.models.text.expression import Delayed, Node
 from lvjax.models.text.functions import FUNCTIONS
 
 MAX_LENGTH = 50_000
@@ -156,16 +147,16 @@ class _Parser:
         terms = [(False, self.product())]
         while operator := self.take("+", "-"):
             terms.append((operator.text == "-", self.product()))
-        return self.fold(add(terms), first)
+        return self.fold(expression.add(terms), first)
 
     def product(self) -> Node:
         first = self.next
         factors = [(False, self.signed())]
         while operator := self.take("*", "/"):
             factors.append((operator.text == "/", self.signed()))
-            if factors[-1] == (True, ZERO):
+            if factors[-1] == (True, expression.ZERO):
                 raise self.error("Division by zero.", operator)
-        return self.fold(multiply(factors), first)
+        return self.fold(expression.multiply(factors), first)
 
     def signed(self) -> Node:
         first = self.next
@@ -173,11 +164,11 @@ class _Parser:
             raise self.error(f"Nested more than {MAX_DEPTH} levels deep.", first)
         self.depth += 1
         if self.take("+", "-"):
-            node = add([(first.text == "-", self.signed())])
+            node = expression.add([(first.text == "-", self.signed())])
         else:
             node = self.atom()
             if self.take("^", "**"):
-                node = raise_to(node, self.signed())
+                node = expression.raise_to(node, self.signed())
         self.depth -= 1
         return self.fold(node, first)
 
@@ -192,7 +183,7 @@ class _Parser:
             raise self.error(f"Expected a number, a name or '(', but found {found}.", token)
         self.position += 1
         if token.kind == "number":
-            return number(float(token.text))
+            return expression.number(float(token.text))
         return self.call(token) if self.next.text == "(" else self.name(token)
 
     def name(self, token: Token) -> Node:
@@ -200,7 +191,7 @@ class _Parser:
         if name in self.names:
             return Node("name", name)
         if name in _CONSTANTS:
-            return number(_CONSTANTS[name])
+            return expression.number(_CONSTANTS[name])
         if name in FUNCTIONS:
             raise self.error(f"{name} is a function: write {name}(...).", token)
         message = str(unknown_name("name", name, self.names))
@@ -215,7 +206,7 @@ class _Parser:
     def call(self, token: Token) -> Node:
         name, bracket = token.text, self.next
         self.position += 1
-        if name in self.species and (name not in FUNCTIONS or self.next.text == TIME):
+        if name in self.species and (name not in FUNCTIONS or self.next.text == expression.TIME):
             return self.delayed(token, bracket)
         if name not in FUNCTIONS:
             raise self.not_a_function(token, bracket)
@@ -232,14 +223,14 @@ class _Parser:
             fits, wanted = len(args) == 1, "one argument"
         if not fits:
             raise self.error(f"{name} takes {wanted}; got {len(args)}.", token)
-        node = raise_to(*args) if name == "pow" else Node("call", name, tuple(args))
+        node = expression.raise_to(*args) if name == "pow" else Node("call", name, tuple(args))
         return self.fold(node, token)
 
     def delayed(self, token: Token, bracket: Token) -> Node:
         """A species at an earlier time, such as x(t - tau)."""
-        name, now = token.text, Node("name", TIME)
+        name, now = token.text, Node("name", expression.TIME)
         time = self.sum()
-        if TIME not in time.names:
+        if expression.TIME not in time.names:
             raise self.error(
                 f"Missing operator: for a product, write {name}*(...); for a delay, "
                 f"{name}(t - tau).",
@@ -249,9 +240,10 @@ class _Parser:
         terms = time.operands if time.op == "sum" else [(False, time)]
         if (False, now) in terms:
             terms.remove((False, now))
-        lag = add((not subtracted, term) for subtracted, term in terms)
+        lag = expression.add((not subtracted, term) for subtracted, term in terms)
         if any(
-            used == TIME or used in self.species or not isinstance(used, str) for used in lag.names
+            used == expression.TIME or used in self.species or not isinstance(used, str)
+            for used in lag.names
         ):
             raise self.error(
                 f"A delay must be constant, as in {name}(t - tau), with only numbers and "
@@ -261,7 +253,7 @@ class _Parser:
         lag = self.fold(lag, token)
         if lag.op == "number" and lag.value < 0:
             raise self.error(f"This is {name} in the future; a delay cannot be negative.", token)
-        return Node("name", name if lag == ZERO else Delayed(name, lag))
+        return Node("name", name if lag == expression.ZERO else Delayed(name, lag))
 
     def not_a_function(self, token: Token, bracket: Token) -> InputError:
         name = token.text
@@ -286,7 +278,7 @@ class _Parser:
         """Compute a constant now, so that x^(4/2) is an exact power and log(0) is an error."""
         if node.op == "name" or any(arg.op != "number" and arg.names for arg in node.args):
             return node
-        value = evaluate_now(node, {})
+        value = expression.evaluate_now(node, {})
         if not math.isfinite(value):
             raise self.error(f"This constant is not a finite real number ({value}).", token)
-        return number(value)
+        return expression.number(value)
