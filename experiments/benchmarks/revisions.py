@@ -2,7 +2,7 @@
 
 Make the other with `git worktree add ../before REVISION`. Each runs in a process of its own, and
 the two take turns at every task, so that a slow spell hits both. Ratios are this one's over the
-other's; the spread of the warm ratio over the rounds shows what is noise.
+other's. The warm ratio is the median over the rounds, and its quartiles show what is noise.
 """
 
 import argparse
@@ -83,14 +83,14 @@ def compare(name: str, pools: list[ProcessPoolExecutor], rounds: int) -> list[st
 
     first, (ours, theirs) = in_turn(time_of), in_turn(answer_of)
     warm = np.array([in_turn(time_of) for _ in range(rounds)])
-    best, quartiles = warm.min(axis=0), np.quantile(warm[:, 0] / warm[:, 1], [0.25, 0.75])
+    low, median, high = np.quantile(warm[:, 0] / warm[:, 1], [0.25, 0.5, 0.75])
     return [
         name,
         f"{np.abs(ours - theirs).max() / np.abs(theirs).max():.0e}",
         f"{first[0] / first[1]:.2f}",
-        f"{1e3 * best[0]:.1f}",
-        f"{best[0] / best[1]:.2f}",
-        "{:.2f} to {:.2f}".format(*quartiles),
+        f"{1e3 * warm[:, 0].min():.1f}",
+        f"{median:.2f}",
+        f"{low:.2f} to {high:.2f}",
     ]
 
 
