@@ -21,7 +21,7 @@ from lvjax.analysis.newton import by_autodiff
 from lvjax.analysis.units import natural_units
 from lvjax.bifurcation.arclength import Curve, Limits, Vector
 from lvjax.bifurcation.control import Control, Ray
-from lvjax.models import Model, State
+from lvjax.models import Model, State, structure_of
 from lvjax.models.arrays import AnyArray
 
 E_FOLDS = 8.0
@@ -56,7 +56,7 @@ class Face:
         others = ~np.eye(len(x), dtype=bool)
         closed = [
             known or is_invariant(model, control, usual, rest)
-            for known, rest in zip(model.factored, others, strict=True)
+            for known, rest in zip(structure_of(model).invariant_faces, others, strict=True)
         ]
         return cls(_LINEAR_BELOW * usual, x > 0, np.array(closed))
 

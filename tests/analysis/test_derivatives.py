@@ -46,7 +46,6 @@ def test_derivatives_are_right_from_an_equilibrium_where_the_state_itself_never_
         np.testing.assert_allclose(found, expected[-1, 0], atol=1e-5)
 
 
-@pytest.mark.exhaustive
 def test_gradients_through_a_stiff_solver_and_in_the_saved_time():
     def final(r, t, **options):
         return lv.simulate(lv.Logistic(r=r, k=1), 0.1, jnp.stack([0, t]), **options).xs[-1, 0]

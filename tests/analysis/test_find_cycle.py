@@ -68,6 +68,18 @@ CIRCLE = lv.Equations(
 )
 
 
+def test_the_period_multiplier_and_extremes_have_a_gradient():
+    def exact(m):
+        period = 2 * jnp.pi / (1 + m)
+        return period + 3 * jnp.exp(0.2 * m * period) + 5 * jnp.exp(jnp.sqrt(m))
+
+    def found(m):
+        cycle = lv.find_cycle(CIRCLE.replace(g=-0.1, m=m), [2, 1], period=4)
+        return cycle.period + 3 * cycle.multipliers[0].real + 5 * cycle.greatest[0]
+
+    assert jax.grad(found)(0.5) == pytest.approx(float(jax.grad(exact)(0.5)), rel=1e-6)
+
+
 @pytest.mark.exhaustive
 def test_an_unstable_cycle_and_exact_derivatives():
     def exact(m):

@@ -160,7 +160,6 @@ def test_a_state_that_stands_still_has_an_accurate_multiplier():
     assert np.log(cycle.multipliers[0].real) == pytest.approx(-16 * np.pi, rel=1e-7)
 
 
-@slow
 def test_a_subharmonic():
     # In logs, a damped pendulum-like oscillator that is pumped at twice its own frequency.
     model = lv.Equations(

@@ -34,6 +34,14 @@ def circles():
     return lv.cycle_branch(hopf, (-0.1, 0.6))
 
 
+def test_a_branch_says_when_it_ran_out_of_points():
+    branch = lv.equilibrium_branch(SWITCH, "b", (0.3, 0.8), 1.4, max_stride=1e-4)
+    assert "too many points" in branch.ends
+    # What it did cover is right: a - b x + x^2 / (1 + x^2) = 0.
+    x = branch.xs[:, 0]
+    np.testing.assert_allclose(0.05 + x**2 / (1 + x**2), branch.values * x, rtol=1e-7)
+
+
 def test_a_torus_and_the_invasion_of_a_cycle(circles):
     found = {(point.kind, round(float(point.value), 6)) for point in circles.points}
     assert found == {("torus", 0.25), ("cycle_branch", 0.5)}

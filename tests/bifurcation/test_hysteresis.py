@@ -116,6 +116,14 @@ def test_cycles_jump_only_at_a_subcritical_hopf_point():
     assert found.down.jump == pytest.approx(0.2283753593, abs=0.01)
 
 
+def test_a_sweep_reads_a_history():
+    # Within the first delay, x' = c - x + h/2 from the history h, and c = 1 + t/1000.
+    model = lv.Equations({"x": "c - x + x(t - 0.5)/2"}, {"c": 1})
+    found = lv.hysteresis(model, "c", (1, 2), 1, duration=1000, settle=0, history=6)
+    exact = 4 + (0.5 - 1) / 1000 + (1 / 1000 - 3) * np.exp(-0.5)
+    assert found.up["x"][1] == pytest.approx(exact, rel=1e-6)
+
+
 @pytest.mark.exhaustive
 def test_delays_and_seasons():
     rates = {"x": "a - b*x + x(t - 0.5)^2/(1 + x(t - 0.5)^2)"}

@@ -25,6 +25,12 @@ def by_steps(b, tau, t):
     return sum(b**k * (t - (k - 1) * tau) ** k / math.factorial(k) for k in laps)
 
 
+def test_sensitivity_reads_a_history():
+    # Within the first delay, x = 1 + b h t from the history h.
+    found = lv.sensitivity(LINEAR, 1, [0, 0.5, 1], wrt="b", history=3)
+    np.testing.assert_allclose(found["b"][:, 0], [0, 1.5, 3], rtol=1e-7)
+
+
 @pytest.mark.parametrize(
     ("tau", "mortality", "early", "late"),
     [
