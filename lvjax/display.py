@@ -1,6 +1,8 @@
-"""Plain-text tables, shared by every result's printed form."""
+"""Results as text: the tables of every printed form, and values that JSON can hold."""
 
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
 
 
 def format_table(header: Sequence[str], rows: Iterable[Sequence[object]], digits: int = 6) -> str:
@@ -21,6 +23,17 @@ def listing(names: Iterable[str], most: int = 12) -> str:
     every = list(names)
     more = f" and {len(every) - most:,} more" if len(every) > most else ""
     return ", ".join(name[:60] for name in every[:most]) + more
+
+
+def json_values(value: Any, stand_in: Callable[[float], Any] = lambda number: None) -> Any:
+    """Plain lists, dicts and numbers. JSON has no NaN or infinity, so those get a `stand_in`."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: json_values(item, stand_in) for key, item in value.items()}
+    if isinstance(value, Sequence) and not isinstance(value, str):
+        return [json_values(item, stand_in) for item in value]
+    return stand_in(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def format_complex(value: complex) -> str:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-import math
 import os
 import platform
 import tempfile
@@ -12,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from lvjax.deferred import pd, plt
+from lvjax.display import json_values
 from lvjax.errors import InputError
 from lvjax.files import atomic_write
 
@@ -106,7 +106,7 @@ def save(report: StudyResult, record: Mapping[str, Any], folder: Path) -> list[P
 
 def to_json(value: Any) -> str:
     """JSON has no NaN or infinity, so they become null."""
-    return json.dumps(_plain(value), allow_nan=False)
+    return json.dumps(json_values(value), allow_nan=False)
 
 
 def to_csv(table: "pd.DataFrame") -> str:
@@ -117,16 +117,6 @@ def to_csv(table: "pd.DataFrame") -> str:
         if dtype.kind not in "fiub":
             flat.isetitem(position, flat.iloc[:, position].map(_inert))
     return flat.to_csv(index=False, lineterminator="\r\n")
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    return _plain(value.tolist()) if hasattr(value, "tolist") else value
 
 
 def _inert(cell: Any) -> Any:

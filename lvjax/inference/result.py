@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 from lvjax.analysis.uncertain import UncertainModel, uncertain_model
 from lvjax.data.series import Series
 from lvjax.deferred import pd
-from lvjax.display import format_table
+from lvjax.display import format_table, json_values
 from lvjax.errors import InputError, check_level
 from lvjax.inference import storage
 from lvjax.inference.likelihood import trajectories
@@ -230,7 +230,7 @@ class Fit:
 
         def by_species(values: np.ndarray) -> dict[str, Any]:
             if values.ndim == 1:
-                return dict(zip(species, _plain(values), strict=True))
+                return dict(zip(species, json_values(values), strict=True))
             return dict(zip(names, map(by_species, values), strict=True))
 
         errors = self.stderr
@@ -241,11 +241,13 @@ class Fit:
             "error": self.settings.error,
             "ok": self.ok,
             "status": self.status,
-            "parameters": {name: _plain(value) for name, value in self.parameters.items()},
+            "parameters": {name: json_values(value) for name, value in self.parameters.items()},
             "x0": by_species(self.x0),
-            "stderr": {n: by_species(e) if n == START else _plain(e) for n, e in errors.items()},
+            "stderr": {
+                n: by_species(e) if n == START else json_values(e) for n, e in errors.items()
+            },
             "noise": by_species(self.noise),
-            **{name: _plain(getattr(self, name)) for name in numbers},
+            **{name: json_values(getattr(self, name)) for name in numbers},
             "notes": list(self.notes),
             "warnings": list(self.warnings),
         }
@@ -385,8 +387,3 @@ def _uncertain_model(
         half_width=found.half_width(level),
         draws=None if drawn is None else unknowns.rows(drawn)[:, position],
     )
-
-
-def _plain(value: Any) -> Any:
-    array = np.asarray(value)
-    return np.where(np.isfinite(array), array, None).tolist()  # type: ignore[call-overload]

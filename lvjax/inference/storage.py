@@ -23,6 +23,7 @@ import numpy as np
 from lvjax.archives import Archive
 from lvjax.data.series import Series
 from lvjax.declarations import Declaration, ValueKind, declarations
+from lvjax.display import json_values
 from lvjax.errors import InputError
 from lvjax.files import atomic_write
 from lvjax.inference.options import Settings
@@ -267,18 +268,8 @@ def _npy(array: np.ndarray) -> bytes:
 
 
 def _json(value: Any) -> bytes:
-    return json.dumps(_plain(value), indent=1, allow_nan=False).encode()
-
-
-def _plain(value: Any) -> Any:
-    """Strict JSON values: a number that is not finite becomes "inf", "-inf" or "nan"."""
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, Sequence) and not isinstance(value, str):
-        return [_plain(item) for item in value]
-    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+    # A number that is not finite becomes "inf", "-inf" or "nan".
+    return json.dumps(json_values(value, str), indent=1, allow_nan=False).encode()
 
 
 def _numbers(value: Any) -> Any:

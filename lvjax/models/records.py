@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
+from lvjax.display import json_values
 from lvjax.errors import InputError, unknown_name
 from lvjax.models.access import undelayed_field
 from lvjax.models.catalogue import FAMILIES
@@ -45,9 +46,8 @@ def to_record(model: Model) -> dict[str, Any]:
         "parameters": {name: np.asarray(v).tolist() for name, v in model.parameters.items()},
     }
     if kind == _CUSTOM:
-        rates = _sample_rates(model)
         record["class"] = type(model).__name__
-        record["rates"] = [rate if np.isfinite(rate) else None for rate in rates.tolist()]
+        record["rates"] = json_values(_sample_rates(model))
     elif isinstance(model, SparseGLV):
         record |= {"rows": model.rows.tolist(), "columns": model.columns.tolist()}
     elif isinstance(model, Equations):
