@@ -35,6 +35,16 @@ def shared_compilations(tmp_path_factory):
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.5)
 
 
+@pytest.fixture(scope="module", autouse=True)
+def room_for_more_programs():
+    """Each compiled kernel holds memory maps, and past Linux's 65,530 of them XLA crashes."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 20_000:
+        jax.clear_caches()
+        gc.collect()
+
+
 @pytest.fixture(scope="session")
 def reference_data():
     """The folder of published data sets, which are not part of this repository."""
