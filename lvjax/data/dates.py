@@ -20,6 +20,7 @@ _DATE = re.compile(
     r" ?(Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?)?",
     re.I | re.A,
 )
+_DAY_ZERO = datetime.datetime(1899, 12, 30)
 _COMPACT = re.compile(r"((?:1[89]|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)", re.A)
 _DURATION = re.compile(r"PT(-?\d+\.\d+)S", re.A)
 _YEAR_AND_MONTH = re.compile(r"\d{4}[-/]\d\d?|\d\d?[-/]\d{4}|[a-z]+\W+\d{4}|\d{4}\W+[a-z]+", re.I)
@@ -49,22 +50,26 @@ def _holds_serial_dates(column: Column) -> bool:
     )
 
 
-def parse_dates(column: Column, options: ReadOptions, report: ReadLog) -> np.ndarray:
-    """The time since the earliest date."""
+def parse_dates(
+    column: Column, options: ReadOptions, report: ReadLog
+) -> tuple[np.ndarray, str, datetime.datetime | None]:
+    """The time since the earliest date, its unit, and that date. Durations have no such date."""
     unit = options.time_unit or "days"
     texts = [as_text(cell) for cell in column.cells]
     if all(_DURATION.fullmatch(text) for text in texts):
         options.refuse("the times are durations", "date_order")
         report.say(f"Durations are in {unit}.")
-        return np.array([float(text[2:-1]) for text in texts]) / SECONDS[unit]
+        return np.array([float(text[2:-1]) for text in texts]) / SECONDS[unit], unit, None
 
     if _holds_serial_dates(column):
         options.refuse("the dates are day numbers", "date_order")
         days = np.array(texts, dtype=float)
+        origin = _DAY_ZERO + datetime.timedelta(seconds=round(days.min() * SECONDS["days"]))
         report.say(
-            f"Dates are a spreadsheet's day numbers; time counts {unit} from {days.min():g}."
+            f"Dates are a spreadsheet's day numbers; time counts {unit} from {days.min():g}, "
+            f"which is {_shown(origin)}."
         )
-        return (days - days.min()) * (SECONDS["days"] / SECONDS[unit])
+        return (days - days.min()) * (SECONDS["days"] / SECONDS[unit]), unit, origin
 
     distinct = list(dict.fromkeys(texts))
     readings: dict[str, dict[str, datetime.datetime]] = {}
@@ -93,8 +98,13 @@ def parse_dates(column: Column, options: ReadOptions, report: ReadLog) -> np.nda
         if (moment.tzinfo is None) != (moments[texts[0]].tzinfo is None):
             raise column.error(texts.index(text), "mixes times with and without a time zone.")
     origin = min(moments.values())
-    report.say(f"Time counts {unit} from {str(origin).removesuffix(' 00:00:00')}.")
-    return np.array([(moments[text] - origin).total_seconds() for text in texts]) / SECONDS[unit]
+    report.say(f"Time counts {unit} from {_shown(origin)}.")
+    seconds = np.array([(moments[text] - origin).total_seconds() for text in texts])
+    return seconds / SECONDS[unit], unit, origin
+
+
+def _shown(moment: datetime.datetime) -> str:
+    return str(moment).removesuffix(" 00:00:00")
 
 
 def _parse_date(text: str, order: str, *, short_years: bool) -> datetime.datetime | None:

@@ -122,7 +122,8 @@ def _from_rows(grid: Grid, time_row: int, options: ReadOptions, report: ReadLog)
             name = "time"
         label = name or grid.place(row)
         where = functools.partial(place, row, label)
-        columns.append(Column(label, _padded(grid, row, width)[1:], bool(name), where))
+        values = _padded(grid, row, width)[1:]
+        columns.append(Column(label, values, bool(name), where, names.unit_of(name)))
     return columns
 
 
@@ -178,9 +179,16 @@ def _from_columns(grid: Grid, options: ReadOptions, report: ReadLog) -> list[Col
         report.leave_out(grid.place(row), "text outside the table")
     headings = [] if header is None else list(map(as_name, rows[header]))
     headings = headings[: _length(headings)]
+    units: dict[int, str] = {}
+    if header is not None and start < end and only_words(start):
+        joined = _join_headings(headings, rows[start])
+        if any(old and old != new for old, new in zip(headings, joined, strict=False)):
+            units = _units_above(headings, joined)
+        elif units := _units_below(headings, rows[start], missing):
+            report.say(f"The units are in {grid.place(start)}.")
+            start += 1
+        headings = joined
     while start < end and only_words(start):
-        if header is not None and start == header + 1:
-            headings = _join_headings(headings, rows[start])
         report.leave_out(grid.place(start), "words above the first numbers, such as units")
         start += 1
     while start < end and (only_words(end - 1) or is_summary(end - 1)):
@@ -221,7 +229,8 @@ def _from_columns(grid: Grid, options: ReadOptions, report: ReadLog) -> list[Col
         if heading or _filled(cells):
             name = heading or ("index" if grid.lines[0] < 0 and i == 0 else f"column {i + 1}")
             where = functools.partial(place, f"column {heading or i + 1}")
-            columns.append(Column(name, cells, bool(heading), where))
+            unit = names.unit_of(heading) or units.get(i, "")
+            columns.append(Column(name, cells, bool(heading), where, unit))
     return columns
 
 
@@ -237,6 +246,32 @@ def _join_headings(upper: list[str], lower: Sequence[Cell]) -> list[str]:
         word if word and (not name or span or counts[name] > 1) else name
         for name, word, span in zip(upper, words, spans, strict=True)
     ]
+
+
+def _units_above(upper: list[str], joined: list[str]) -> dict[int, str]:
+    """The unit in a heading, for each of the columns that it spans."""
+    units, unit = {}, ""
+    for i, name in enumerate(upper + [""] * (len(joined) - len(upper))):
+        units[i] = unit = names.unit_of(name) if name else unit
+    return units
+
+
+def _units_below(
+    upper: list[str], lower: Sequence[Cell], missing: frozenset[Cell]
+) -> dict[int, str]:
+    """The units in a row of words under the header. A remark, which fills one cell, gives none."""
+    words = {
+        i: as_name(cell)
+        for i, (name, cell) in enumerate(zip(upper, lower, strict=False))
+        if name and not is_missing(cell, missing) and as_name(cell) != name
+    }
+    if len(words) == 1 and (0 in words or len(upper) > 2):
+        return {i: unit for i, word in words.items() if (unit := _in_brackets(word))}
+    return {i: _in_brackets(word) or word for i, word in words.items()}
+
+
+def _in_brackets(word: str) -> str:
+    return names.unit_of(f"_{word}") if names.without_unit(f"_{word}") == "_" else ""
 
 
 def _has_row_names(rows: list[list[Cell]], body: list[int], width: int) -> bool:

@@ -2,18 +2,19 @@
 
 import collections
 import dataclasses
+from typing import Any
 
 import numpy as np
 
 from lvjax.data.dates import holds_dates, parse_dates
 from lvjax.data.grouping import check_not_merged, labels_of, split_series
 from lvjax.data.header import MAX_COLUMNS
-from lvjax.data.names import find_name, without_units
-from lvjax.data.numbers import is_missing, missing_cells, parse_numbers
+from lvjax.data.names import UNIT, find_name, is_called, unit_of, without_unit, without_units
+from lvjax.data.numbers import is_missing, is_number, missing_cells, parse_numbers
 from lvjax.data.options import NOTHING, ReadOptions, option
 from lvjax.data.roles import Roles, with_placeholders
-from lvjax.data.series import Series
-from lvjax.data.table import Column, ReadLog, check_size
+from lvjax.data.series import Series, mark_listed
+from lvjax.data.table import Column, ReadLog, as_name, check_size
 from lvjax.display import listing
 from lvjax.errors import InputError
 
@@ -26,6 +27,7 @@ class _Levels:
         of_sample: The number of each sample's name.
         place: For each such number, its column among the `count` that are used; else `count`.
         species: With `inputs`, the column of each; -1 for an unobserved species.
+        units: The unit of each species; empty where the table gives none.
     """
 
     of_sample: np.ndarray
@@ -33,6 +35,7 @@ class _Levels:
     count: int
     species: dict[str, int]
     inputs: dict[str, int]
+    units: dict[str, str]
 
 
 def assemble(
@@ -40,7 +43,7 @@ def assemble(
 ) -> list[Series]:
     """The series, with the finished report as their notes."""
     groups = split_series(roles, options, report)
-    numbers = _parse(roles, options, delimiter, report)
+    numbers, clock = _parse(roles, options, delimiter, report)
     times = numbers[roles.time]
     if options.series != (NOTHING,):
         check_not_merged(roles, times, groups)
@@ -66,26 +69,35 @@ def assemble(
         report.say(f"Rows that repeat a time are kept as replicates: {repeats:,}.")
     report.say(_describe(roles, made[0][0], levels), first=True)
     notes, ordered = report.notes(), bool(options.species)
-    return [s.replace(name=name, inputs=u, ordered=ordered, notes=notes) for s, name, u in made]
+    units = levels.units if levels else {n: c.unit for n, c in roles.species.items() if c}
+    common = {"ordered": ordered, "notes": notes, "units": units, **clock}
+    found = [series.replace(name=name, inputs=inputs, **common) for series, name, inputs in made]
+    for series in found if ordered else ():
+        mark_listed(series)
+    return found
 
 
 def _parse(
     roles: Roles, options: ReadOptions, delimiter: str | None, report: ReadLog
-) -> dict[Column, np.ndarray]:
+) -> tuple[dict[Column, np.ndarray], dict[str, Any]]:
+    """The numbers of each column, and the attributes of a `Series` that describe its times."""
     time, missing = roles.time, missing_cells(options)
     for sample, cell in enumerate(time.cells):
         if is_missing(cell, missing):
             raise time.error(sample, "leaves the row without a time. Fill it in, or drop the row.")
     others = [roles.values, roles.weights, *roles.species.values(), *roles.inputs.values()]
     columns = [column for column in others if column is not None]
+    name = without_unit(time.name) if time.named else ""
     if holds_dates(time):
-        dates = parse_dates(time, options, report)
-        return {time: dates} | parse_numbers(columns, options, delimiter, report)
+        dates, unit, origin = parse_dates(time, options, report)
+        numbers = {time: dates} | parse_numbers(columns, options, delimiter, report)
+        name = name or ("date" if origin else "time")
+        return numbers, {"time_name": name, "time_unit": unit, "origin": origin}
     options.refuse("the times are numbers, not dates", "date_order", "time_unit")
     numbers = parse_numbers([time, *columns], options, delimiter, report)
     if np.isnan(numbers[time]).any():
         raise time.error(int(np.isnan(numbers[time]).argmax()), "leaves the row without a time.")
-    return numbers
+    return numbers, {"time_name": name, "time_unit": time.unit}
 
 
 def _check_complete(roles: Roles, numbers: dict[Column, np.ndarray], samples: np.ndarray) -> None:
@@ -144,7 +156,27 @@ def _find_levels(column: Column, roles: Roles, options: ReadOptions, report: Rea
     place = np.full(len(known), len(used))
     place[list(used)] = range(len(used))
     species = {name: -1 if i < 0 else int(place[i]) for name, i in zip(called, found, strict=True)}
-    return _Levels(of_sample, place, len(used), species, {n: place[i] for n, i in inputs.items()})
+    by_label = _units_by_label(labels, roles, options)
+    units = {name: by_label[known[i]] for name, i in zip(called, found, strict=True) if i >= 0}
+    places = {name: place[i] for name, i in inputs.items()}
+    return _Levels(of_sample, place, len(used), species, places, units)
+
+
+def _units_by_label(labels: list[str], roles: Roles, options: ReadOptions) -> dict[str, str]:
+    """From a column of units, else the heading of the values, else the label's own brackets."""
+    assert roles.values is not None
+    stated: dict[str, set[str]] = {label: set() for label in labels}
+    missing = missing_cells(options)
+    for column in roles.spare:
+        if is_called(column.name, UNIT):
+            for label, cell in set(zip(labels, column.cells, strict=True)):
+                # Numbers under "unit" are experimental units.
+                if not (is_missing(cell, missing) or is_number(cell)):
+                    stated[label].add(as_name(cell))
+    return {
+        label: units.pop() if len(units) == 1 else roles.values.unit or unit_of(label)
+        for label, units in stated.items()
+    }
 
 
 def _long(

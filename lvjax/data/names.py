@@ -28,6 +28,7 @@ LABEL = _words("sample index row note notes comment comments remarks unnamed")
 SPECIES = _words("species taxon taxa variable name otu asv strain organism genus sp")
 VALUE = _words("value values count counts abundance density biomass n number concentration")
 STATISTIC = _words("sd se sem std stderr total sum")
+UNIT = _words("unit units")
 WEIGHT = _words("weight weights")
 _SUFFIX = _words("id no nr number name code")
 
@@ -35,6 +36,17 @@ _SUFFIX = _words("id no nr number name code")
 def without_unit(name: str) -> str:
     """The name less a last part in brackets."""
     return _UNIT.sub("", name).strip()
+
+
+def unit_of(name: str) -> str:
+    """What that part holds; empty if there is none."""
+    found = _UNIT.search(name)
+    return found[0][1:-1].strip() if found else ""
+
+
+def with_unit(name: str, unit: str) -> str:
+    """The name and its unit in brackets, unless it ends in them already."""
+    return f"{name} ({unit})" if unit and unit != unit_of(name) else name
 
 
 def without_units(names: list[str]) -> list[str]:

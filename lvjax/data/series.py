@@ -1,13 +1,15 @@
 """Observations of some species over time: one series, or several from one table."""
 
 import dataclasses
+import datetime
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, overload
 
 import numpy as np
 from jaxtyping import Float
 
-from lvjax.data.names import find_name
+from lvjax.data.names import find_name, with_unit
+from lvjax.data.options import SECONDS
 from lvjax.deferred import pd
 from lvjax.display import format_table, listing
 from lvjax.errors import InputError, unknown_name
@@ -27,8 +29,12 @@ class Series:
         inputs: Known external drivers by name. A value holds from its row's time to the next.
         weights: The relative precision of each value, like `xs`; 0 leaves a value out.
         ordered: Whether the columns were put in the model's order on purpose. If not, `fit`
-            works out which is which.
+            works out which is which. Names such as prey and predator decide in either case.
         notes: How the series was read: which columns were used, and what was left out.
+        units: The unit of each species that has one, as text. Units are shown, never converted.
+        time_name: What the times are called, such as "year", and `time_unit`, their unit.
+        origin: The date at time 0, where the times stand for dates. `time_unit` is then
+            "seconds", "minutes", "hours", "days" (the default), "weeks" or "years".
     """
 
     ts: Float[np.ndarray, " time"]
@@ -39,6 +45,10 @@ class Series:
     weights: Float[np.ndarray, "time species"]
     ordered: bool
     notes: tuple[str, ...]
+    units: dict[str, str]
+    time_name: str
+    time_unit: str
+    origin: datetime.datetime | None
 
     def __init__(
         self,
@@ -51,6 +61,10 @@ class Series:
         weights: Any = 1.0,
         ordered: bool = True,
         notes: Sequence[str] = (),
+        units: Mapping[str, str] | None = None,
+        time_name: str = "time",
+        time_unit: str = "",
+        origin: datetime.date | str | None = None,
     ) -> None:
         times = _check_times(ts)
         values = _columns(xs, "xs", len(times))
@@ -69,6 +83,10 @@ class Series:
             weights=_weights(weights, values.shape),
             ordered=bool(ordered),
             notes=tuple(notes),
+            units=_units(units, names),
+            time_name=_text(time_name, "time_name") or "time",
+            time_unit=_time_unit(time_unit, dated=origin is not None),
+            origin=None if origin is None else _origin(origin),
         )
 
     def __len__(self) -> int:
@@ -81,8 +99,20 @@ class Series:
         return self.xs[:, self.species.index(species)]
 
     def replace(self, **changes: Any) -> "Series":
-        """A checked copy with some attributes changed."""
-        return dataclasses.replace(self, **changes)
+        """A checked copy with some attributes changed.
+
+        Columns that are only renamed keep their units. With new `xs`, units go by name.
+        """
+        keeps_units = "units" not in changes
+        changes.setdefault("units", None)
+        copy = dataclasses.replace(self, **changes)
+        if keeps_units:
+            sources = copy.species if "xs" in changes else self.species
+            pairs = zip(copy.species, sources, strict=True)
+            vars(copy)["units"] = {new: self.units[old] for new, old in pairs if old in self.units}
+        if is_listed(self) and copy.species == self.species and "ordered" not in changes:
+            mark_listed(copy)
+        return copy
 
     def to_pandas(self) -> "pd.DataFrame":
         """One column a species, indexed by time."""
@@ -90,13 +120,27 @@ class Series:
 
     def __repr__(self) -> str:
         label = f"Series {self.name!r}" if self.name else "Series"
+        names = [with_unit(name, self.units.get(name, "")) for name in self.species]
         rows = [
             (name, int(np.isfinite(xs).sum()), np.fmin.reduce(xs), np.fmax.reduce(xs))
-            for name, xs in zip(self.species, self.xs.T, strict=True)
+            for name, xs in zip(names, self.xs.T, strict=True)
         ]
         heading = f"{label}: {len(self)} rows, times {self.ts[0]:g} to {self.ts[-1]:g}"
         table = format_table(["species", "values", "least", "greatest"], rows)
         return "\n".join([heading, table, *self.notes])
+
+
+def mark_listed(series: Series) -> None:
+    """Record that the user listed the species to the reader, in the model's order.
+
+    That outranks names such as prey, which `ordered`, being the default for arrays, does not.
+    """
+    vars(series)["_listed"] = True
+
+
+def is_listed(series: Series) -> bool:
+    """Whether `mark_listed` was called on the series, or on one that it is a copy of."""
+    return "_listed" in vars(series)
 
 
 def _numbers(values: Any, name: str) -> np.ndarray:
@@ -142,6 +186,42 @@ def _names(species: Sequence[str] | None, count: int) -> tuple[str, ...]:
     if len(set(names)) != len(names) or len(names) != count or not all(names):
         raise InputError(f"The {count} columns of xs need as many distinct names; got {names}.")
     return names
+
+
+def _text(value: Any, name: str) -> str:
+    if not isinstance(value, str):
+        raise InputError(f"{name} must be text; got {value!r:.60}.")
+    return str(value)
+
+
+def _units(given: Any, species: tuple[str, ...]) -> dict[str, str]:
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"units must map names of species to their units; got {given!r:.60}.")
+    units, known = given or {}, set(species)
+    for name, unit in units.items():
+        if name not in known:
+            raise unknown_name("species in units:", name, species)
+        _text(unit, f"The unit of {name}")
+    return {name: str(units[name]) for name in species if units.get(name)}
+
+
+def _time_unit(given: Any, *, dated: bool) -> str:
+    unit = _text(given, "time_unit")
+    if dated and unit and unit not in SECONDS:
+        raise InputError(
+            f"With an origin, time_unit must be one of {', '.join(SECONDS)}; got {unit!r:.60}."
+        )
+    return unit or ("days" if dated else "")
+
+
+def _origin(given: Any) -> datetime.datetime:
+    # By way of text, so that a pandas or NumPy date becomes a plain one, with a fixed offset.
+    try:
+        if isinstance(given, str | datetime.date | np.datetime64):
+            return datetime.datetime.fromisoformat(str(given))
+    except ValueError:
+        pass
+    raise InputError(f"origin must be a date, such as '2024-03-01'; got {given!r:.60}.")
 
 
 def _input(name: str, values: Any, times: np.ndarray) -> Float[np.ndarray, " time"]:

@@ -46,12 +46,14 @@ class Column:
     Attributes:
         named: False where the name was made up, for want of a heading.
         place: Says where the cell of a sample is, for messages.
+        unit: From the brackets in its heading, or from a row of units.
     """
 
     name: str
     cells: Sequence[Cell]
     named: bool
     place: Callable[[int], str]
+    unit: str = ""
 
     def error(self, sample: int, problem: str) -> InputError:
         """The error for one cell; `problem` continues the sentence that its value starts."""

@@ -1,7 +1,7 @@
 """A fit in one file: a zip of JSON and arrays, as docs/formats.md describes.
 
 The fields of the result are named here. The settings are those that `options.py` declares, each
-with the version of the format that brought it.
+with the version of the format that brought it. A file has the oldest version that holds the fit.
 """
 
 import hashlib
@@ -27,12 +27,13 @@ from lvjax.display import json_values
 from lvjax.errors import InputError
 from lvjax.files import atomic_write
 from lvjax.inference.options import Settings
-from lvjax.models import Model
+from lvjax.models import Model, structure_of
 from lvjax.models.records import from_record, to_record
 
 FORMAT = "lvjax-fit"
-VERSION = max(option.since for option in declarations(Settings).values())
-"""The newest that can be read. A file has the oldest version that holds its settings."""
+_NOISE_SINCE = _LABELS_SINCE = 2
+VERSION = max(_NOISE_SINCE, _LABELS_SINCE, *(o.since for o in declarations(Settings).values()))
+"""The newest that can be read."""
 MAX_BYTES = 2**30
 """The most that a file may unpack to, and `MAX_JSON_BYTES` the most for one JSON member."""
 MAX_JSON_BYTES = 2**26
@@ -67,6 +68,8 @@ _ARRAYS = {
     "noise": "<f8",
 }
 _SERIES_ARRAYS = ("ts", "xs", "weights", "inputs")
+# The units and dates of a series, each with the value that a record without it stands for.
+_LABELS: dict[str, Any] = {"units": {}, "time_name": "time", "time_unit": "", "origin": None}
 # What reading a zip, its JSON and the values in it can raise.
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ArithmeticError),
@@ -78,6 +81,10 @@ _DAMAGE = (
 def write(fields: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
     """Write the fields of a fit to `path`, which is replaced only once the new file is complete."""
     settings, needed = _describe_settings(fields["settings"])
+    if structure_of(fields["model"]).noisy:
+        needed = max(needed, _NOISE_SINCE)
+    if any(map(_labels, fields["data"])):
+        needed = max(needed, _LABELS_SINCE)
     descriptions = _json([_describe_series(series) for series in fields["data"]])
     tables = {
         f"data/{position}/{name}.npy": np.ascontiguousarray(table, "<f8")
@@ -202,7 +209,14 @@ def _describe_series(series: Series) -> dict[str, Any]:
         "inputs": list(series.inputs),
         "ordered": series.ordered,
         "notes": series.notes,
+        **_labels(series),
     }
+
+
+def _labels(series: Series) -> dict[str, Any]:
+    values = {name: getattr(series, name) for name in _LABELS}
+    values["origin"] = series.origin and series.origin.isoformat()
+    return {name: value for name, value in values.items() if value != _LABELS[name]}
 
 
 def _series_arrays(series: Series) -> tuple[np.ndarray, ...]:
@@ -229,6 +243,7 @@ def _read_data(archive: Archive, digest: str) -> tuple[Series, ...]:
             weights=weights,
             ordered=record["ordered"],
             notes=_texts(record["notes"]),
+            **{name: record[name] for name in _LABELS if name in record},
         )
         for record, (ts, xs, weights, inputs) in zip(records, tables, strict=True)
     )

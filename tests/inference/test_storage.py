@@ -15,6 +15,12 @@ from lvjax.inference.options import Settings
 
 # Written by lvjax 0.1.0. Never regenerate it: every later release must load it.
 VERSION_1 = Path(__file__).with_name("hare_lynx_v1.lvfit")
+LABELS = {
+    "units": {"lynx": "$x^2$ µg"},
+    "time_name": "Datum",
+    "time_unit": "weeks",
+    "origin": "2024-03-01T06:30:00.25+02:00",
+}
 
 
 def assert_same(loaded, original):
@@ -48,6 +54,15 @@ def rewritten(path, changes):
 
 def header(**changes):
     return json.dumps(json.loads(members(VERSION_1)["fit.json"]) | changes)
+
+
+def labelled(fit, **labels):
+    return dataclasses.replace(fit, data=(fit.data[0].replace(**labels),))
+
+
+def version_of(fit, path):
+    fit.save(path)
+    return json.loads(members(path)["fit.json"])["version"]
 
 
 def npy(array):
@@ -123,7 +138,7 @@ def test_every_setting_and_value_that_is_not_finite_survives(tmp_path):
 
 def test_every_field_is_stored(tmp_path):
     """A new field needs a place in the format, and a default for files that lack it."""
-    lv.load_fit(VERSION_1).save(tmp_path / "fit")
+    labelled(lv.load_fit(VERSION_1), **LABELS).save(tmp_path / "fit")
     saved = members(tmp_path / "fit")
     top, series = json.loads(saved["fit.json"]), json.loads(saved["data.json"])[0]
 
@@ -152,6 +167,24 @@ def test_version_1_keeps_loading():
     assert np.sum(residuals**2) == pytest.approx(2.01866116, rel=1e-7)
 
 
+def test_a_fit_that_version_1_holds_is_written_as_it_was(tmp_path):
+    assert version_of(lv.load_fit(VERSION_1), tmp_path / "fit") == 1
+    assert members(tmp_path / "fit")["data.json"] == members(VERSION_1)["data.json"]
+
+
+@pytest.mark.parametrize("names", [*([name] for name in LABELS), list(LABELS)], ids=" ".join)
+def test_units_and_dates_need_version_2_and_survive(tmp_path, names):
+    fit = labelled(lv.load_fit(VERSION_1), **{name: LABELS[name] for name in names})
+    assert version_of(fit, tmp_path / "fit") == 2
+    assert_same(lv.load_fit(tmp_path / "fit"), fit)
+
+
+def test_a_model_with_noise_needs_version_2(tmp_path):
+    fit = lv.load_fit(VERSION_1)
+    noisy = lv.Scenario(fit.model, noise=lv.Noise(environmental=0.1))
+    assert version_of(dataclasses.replace(fit, model=noisy), tmp_path / "fit") == 2
+
+
 def test_the_digest_is_as_documented():
     saved = members(VERSION_1)
     tables = [
@@ -178,7 +211,7 @@ def test_a_subclass_is_given_not_imported(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        (lambda: {"fit.json": header(version=2)}, "version 2.*Upgrade"),
+        (lambda: {"fit.json": header(version=3)}, "version 3.*Upgrade"),
         (lambda: {"fit.json": header(format="other")}, "not a saved lvjax fit"),
         (lambda: {"fit.json": None}, "not a saved lvjax fit"),
         (lambda: {"fit.json": "[" * 100_000}, "damaged"),
