@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from lvjax.data.series import Series
+from lvjax.data.series import Series, is_listed
 from lvjax.errors import InputError, unknown_name
+from lvjax.inference.problem.trophic import orders_by_role
 from lvjax.models import Model, structure_of
 
 Assignment = tuple[str | None, ...]
@@ -87,18 +88,24 @@ def with_inputs(data: Sequence[Series], names: tuple[str, ...]) -> tuple[Series,
 
 
 def assignments(model: Model, data: Sequence[Series], species: Any) -> list[Assignment]:
-    """The assignments worth trying: one, unless neither names nor order settle it."""
+    """The assignments worth trying: one, unless neither names nor order settle it.
+
+    `species` comes first, then the model's own names, then the order in which the species were
+    listed to the reader, then names such as prey and predator, and last the order of the columns.
+    """
     columns, names, free = column_names(data), model.species, structure_of(model).free_count
+    by_name = _by_name(names, columns)
+    matched = [column for column in by_name if column is not None]
+    named = len(set(matched)) == len(matched) == min(len(columns), len(names))
+    if species is None and not named and (allowed := _by_role(model, data, by_name)):
+        return allowed
     if species is None and len(columns) == free < len(names) and not set(columns) & set(names):
         species = columns
     if isinstance(species, list | tuple) and len(species) == free:
         species = [*species, *[None] * (len(names) - free)]
     if species is not None:
         return [_as_requested(names, columns, species)]
-    folded = {column.casefold(): column for column in columns}
-    by_name = tuple(name if name in columns else folded.get(name.casefold()) for name in names)
-    matched = [column for column in by_name if column is not None]
-    if len(set(matched)) == len(matched) == min(len(columns), len(names)):
+    if named:
         return [by_name]
     listed = (
         f"{structure_of(model).family} has {len(names)} species ({', '.join(names)}), "
@@ -118,11 +125,36 @@ def assignments(model: Model, data: Sequence[Series], species: Any) -> list[Assi
     rest = [column for column in columns if column not in matched]
     ordered = all(series.ordered for series in data)
     if not ordered and math.factorial(len(rest)) > _MAX_ASSIGNMENTS:
-        raise InputError(
-            f"Say which column is which of {', '.join(names)} with species (--species)."
-        )
+        raise _undecided(model)
     orders = [iter(rest)] if ordered else map(iter, itertools.permutations(rest))
     return [tuple(column or next(order) for column in by_name) for order in orders]
+
+
+def _by_name(names: Sequence[str], columns: Sequence[str]) -> Assignment:
+    folded = {column.casefold(): column for column in columns}
+    return tuple(name if name in columns else folded.get(name.casefold()) for name in names)
+
+
+def _by_role(model: Model, data: Sequence[Series], by_name: Assignment) -> list[Assignment]:
+    """The assignments that names such as prey leave open; none where they do not apply."""
+    columns = column_names(data)
+    complete = len(columns) in (structure_of(model).free_count, len(model.species))
+    if complete and all(map(is_listed, data)):
+        return []
+    units = {name: unit for series in data for name, unit in series.units.items()}
+    allowed = orders_by_role(model, columns, by_name, units)
+    rest = iter(column for column in columns if column not in by_name)
+    as_given = tuple(column or next(rest, None) for column in by_name)
+    if as_given in allowed and (model.interchangeable_species or all(s.ordered for s in data)):
+        return [as_given]
+    if len(allowed) > _MAX_ASSIGNMENTS:
+        raise _undecided(model)
+    return allowed
+
+
+def _undecided(model: Model) -> InputError:
+    names = ", ".join(model.species)
+    return InputError(f"Say which column is which of {names} with species (--species).")
 
 
 def align(
@@ -136,8 +168,9 @@ def align(
         places = [series.species.index(c) if c in series.species else -1 for c in assignment]
         gap = np.full((len(series), 1), np.nan)
         xs, weights = np.hstack([series.xs, gap]), np.hstack([series.weights, np.ones_like(gap)])
+        units = {n: series.units.get(c or "", "") for n, c in zip(names, assignment, strict=True)}
         return series.replace(
-            xs=xs[:, places], weights=weights[:, places], species=names, ordered=True
+            xs=xs[:, places], weights=weights[:, places], species=names, ordered=True, units=units
         )
 
     return tuple(map(aligned, data))
@@ -156,12 +189,20 @@ def species_names(model: Model, assignment: Assignment, data: Sequence[Series]) 
 
 
 def describe(model: Model, assignment: Assignment) -> str:
-    """The assignment in words, such as "hare is the prey (x), lynx is the predator (y)"."""
+    """The assignment in words, such as "hare is the prey (x), lynx is the predator (y)".
+
+    Where the columns' names settle their roles, it says whether they agree.
+    """
     roles = [f"the {role} ({name})" for role, name in zip(model.roles, model.species, strict=False)]
-    return ", ".join(
+    text = ", ".join(
         f"{column} is {role}" if column else f"{role} is unobserved"
         for column, role in zip(assignment, roles or model.species, strict=True)
     )
+    columns = [column for column in assignment if column]
+    allowed = orders_by_role(model, columns, _by_name(model.species, columns), {})
+    if allowed and assignment not in allowed:
+        return f"{text}, though the names suggest otherwise"
+    return f"{text}, as the names say" if len(allowed) == 1 else text
 
 
 def _as_requested(names: Sequence[str], columns: Sequence[str], species: Any) -> Assignment:
