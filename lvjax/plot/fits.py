@@ -1,275 +1,338 @@
-"""Figures of a fit: its curves over the data, residuals, profiles, and draws in pairs."""
+"""Figures of a fit against time: its curves over the data, and its residuals."""
 
-import math
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
-from lvjax.deferred import pd, plt
+from lvjax.data.names import with_unit
+from lvjax.data.series import Series
+from lvjax.deferred import pd
 from lvjax.errors import InputError
 from lvjax.inference.problem.data import series_names, series_position
-from lvjax.inference.problem.unknowns import select
 from lvjax.inference.result import Fit
 from lvjax.inference.uncertainty.bands import Bands, bands
-from lvjax.inference.uncertainty.profile import Profile
+from lvjax.plot.panels import MAX_BLOCKS, add_captions, beside_legend, group_species, make_panels
 from lvjax.plot.style import (
+    LITERAL,
     MAX_NAMED_SPECIES,
-    add_caption,
     add_legend,
     chosen_columns,
-    line_style,
     marker_style,
-    prepare_axes,
+    plotted,
+    require_result,
     scale_hint,
+    shortened,
     show_exponents_as_values,
     species_styles,
 )
+from lvjax.plot.time_axis import label_time
 
 _CURVE_POINTS = 901
 _CROWDED_POINTS = 150
+_MAX_ROWS, _MAX_ROWS_OF_SEVERAL = 6, 4
+_MAX_MARKED_SERIES = 5
+_MAX_NAME = 40
+_RUNAWAY = 10
 
-_MAX_PAIRED = 12
-_MAX_POINTS = 2000
+Chosen = int | str | Sequence[int | str] | None
+
+
+@dataclasses.dataclass
+class _FittedSeries:
+    """What is drawn of one series.
+
+    Attributes:
+        curves: With a log axis, the exponents, which do not underflow.
+        remarks: What the caption must say of this series.
+    """
+
+    data: Series
+    times: Float[np.ndarray, " time"]
+    curves: Float[np.ndarray, "time species"]
+    bands: Bands | None
+    remarks: list[str]
+
+    @property
+    def observed(self) -> np.ndarray:
+        return ~np.isnan(self.data.xs).all(axis=0)
+
+    @property
+    def peaks(self) -> Float[np.ndarray, " species"]:
+        """The size of each species. The data decide, since a poor curve may go anywhere."""
+        seen, fitted = (np.fmax.reduce(np.abs(xs)) for xs in (self.data.xs, self.curves))
+        return np.nan_to_num(np.where(self.observed, seen, fitted), posinf=0)
 
 
 def fit(
     source: Any,
     *,
-    series: int | str = 0,
+    series: Chosen = 0,
     species: str | Sequence[str] | None = None,
     band: float | None = None,
     t_end: float | None = None,
     log: bool = False,
-    ax: Axes | None = None,
+    ax: Axes | Figure | None = None,
 ) -> Axes:
     """Draw the observations as points and the fitted model as curves.
+
+    Species that differ in their unit, or tenfold in size, get panels of their own, unless the axis
+    is logarithmic or `ax` is one axes. The horizontal coordinate is the series' time, also where
+    it is labelled with dates.
 
     Args:
         source: The result of `lvjax.fit`. If it did not converge, the figure says so. With `band`,
             also that of `bootstrap` or `sample`.
-        series: Which of the fitted series to draw, by position or name.
+        series: Which of the fitted series to draw, by position or name; a list, or None for all.
         species: The species to draw; by default all.
         band: A level such as 0.95. Shades the trajectory's interval, and more lightly that of a
             new observation.
         t_end: Continue the curves to this time, as a forecast.
         log: Use a logarithmic axis, whose coordinates are log10(abundance).
-        ax: Where to draw; by default on a new figure.
+        ax: Axes to draw one series on, or an empty figure to size and fill; by default a new one.
+
+    Returns:
+        The first panel. Its `figure.axes` has them all.
     """
     fit = getattr(source, "fit", source)
     if not isinstance(fit, Fit):
         raise InputError(f"plot.fit needs the result of lvjax.fit; got {type(fit).__name__}.")
-    series = series_position(fit.data, series)
-    data, names = fit.data[series], fit.model.species
+    positions, names = _positions(fit, series), fit.model.species
+    if len(positions) > (1 if isinstance(ax, Axes) else MAX_BLOCKS):
+        raise InputError(
+            f"plot.fit draws one series on given axes, and up to {MAX_BLOCKS} on a figure; got "
+            f"{len(positions)}. Choose with series."
+        )
     columns = chosen_columns(names, species)
-    caption = ["points: observed", "curves: fitted"]
-    if not fit.ok:
-        caption.append(f"FIT FAILED ({fit.status})")
+    shown = [_fitted_series(source, fit, i, columns, band, t_end, log) for i in positions]
+    groups = [columns] if log or isinstance(ax, Axes) else _groups(shown, columns)
+    observed = np.any([one.observed for one in shown], axis=0)
+    panels = make_panels(ax, len(shown), list(map(len, groups)))
 
-    times = np.linspace(data.ts[0], data.ts[-1] if t_end is None else t_end, _CURVE_POINTS)
-    sol = fit.predict(times, series=series, throw=False)
-    curves = np.asarray(sol.log_xs / np.log(10) if log else sol.xs)
-    if not sol.ok:
-        caption.append(f"{sol.status} at t = {sol.t_stop:.6g}")
-    points = data.xs
-    if log:
-        if hidden := np.sum(points <= 0):
-            caption.append(f"{hidden} values <= 0 not drawn")
-        points = np.log10(np.where(points > 0, points, np.nan))
+    for one, block in zip(shown, panels, strict=True):
+        for group, panel in zip(groups, block, strict=True):
+            _draw_species(panel, one, group, log)
+            alone = len(group) == 1 < len(groups)
+            label, entries = _labels(one.data, group, observed, alone=alone)
+            panel.set_ylabel(label, **LITERAL)
+            if block is beside_legend(panels) and not alone and len(group) <= MAX_NAMED_SPECIES:
+                handles = [_handle(names, i, points=observed[i]) for i in group]
+                add_legend(panel, list(zip(handles, entries, strict=True)))
+        label_time(block[-1], [one.data])
+        if lacking := [names[i] for i in columns if observed[i] and not one.observed[i]]:
+            one.remarks.append(f"no data on {shortened(', '.join(lacking), 30)}")
+        if not log:
+            hints = [scale_hint(one.peaks[g][None], [names[i] for i in g]) for g in groups]
+            one.remarks += next(filter(None, hints), [])
 
-    ax = prepare_axes(ax)
-    entries: list[tuple[Any, str]] = []
-    styles = species_styles(names)
-    for i in columns:
-        name = names[i]
-        (curve,) = ax.plot(times, curves[:, i], linewidth=1.6, **styles[i])
-        if np.isnan(data.xs[:, i]).all():
-            entries.append(((curve,), f"{name} (not observed)"))
-            continue
-        crowded: dict[str, Any] = {"markersize": 2.5, "markeredgewidth": 0.6, "alpha": 0.5}
-        style = marker_style(i) | (crowded if len(data) > _CROWDED_POINTS else {})
-        style["color"] = styles[i]["color"]
-        entries.append(((curve, *ax.plot(data.ts, points[:, i], **style)), name))
-    if len(entries) > MAX_NAMED_SPECIES:
-        caption.append(f"{len(entries)} species")
-        entries = []
+    caption = ["points: observed", "curves: fitted", *_failure(fit)]
+    if max(map(len, groups)) > MAX_NAMED_SPECIES:
+        caption.append(f"{len(columns)} species")
     if band is not None:
-        _shade(ax, bands(source, times[::3], level=band, series=series), columns, log)
         caption.append(f"bands: {100 * band:g}% (pale: new data)")
-    if not log and sol.ok and (hint := scale_hint(curves[:, columns], [names[i] for i in columns])):
-        caption[-1] += f"\n{hint[0]}"
-    add_legend(ax, entries)
-    add_caption(ax, caption)
+    add_captions(panels, _titles(fit, positions), caption, [one.remarks for one in shown])
+    return panels[0][0]
 
-    ax.update_datalim([(times[0], 0)], updatey=not log)
+
+def _positions(fit: Fit, series: Any) -> list[int]:
+    if series is None:
+        return list(range(len(fit.data)))
+    several = isinstance(series, Sequence) and not isinstance(series, str)
+    if several and not series:
+        raise InputError("series must name at least one series to draw.")
+    chosen = series if several else [series]
+    return list(dict.fromkeys(series_position(fit.data, one) for one in chosen))
+
+
+def _titles(fit: Fit, positions: Sequence[int]) -> list[str]:
+    """Each series' name, unless it is the only one and has none."""
+    if len(fit.data) == 1 and not fit.data[0].name:
+        return [""]
+    names = series_names(fit.data)
+    among = f" (one of {len(names)})" * (len(positions) == 1 < len(names))
+    return [f"series {shortened(names[i], _MAX_NAME)}{among}" for i in positions]
+
+
+def _failure(fit: Fit) -> list[str]:
+    return [] if fit.ok else [f"FIT FAILED ({fit.status})"]
+
+
+def _fitted_series(
+    source: Any,
+    fit: Fit,
+    position: int,
+    columns: list[int],
+    band: float | None,
+    t_end: float | None,
+    log: bool,
+) -> _FittedSeries:
+    data, remarks = fit.data[position], []
+    times = np.linspace(data.ts[0], data.ts[-1] if t_end is None else t_end, _CURVE_POINTS)
+    sol = fit.predict(times, series=position, throw=False)
+    if not sol.ok:
+        remarks.append(f"{sol.status} at t = {sol.t_stop:.6g}")
+    if log and (hidden := np.sum(data.xs[:, columns] <= 0)):
+        remarks.append(f"{hidden} values <= 0 not drawn")
+    found = None if band is None else bands(source, times[::3], level=band, series=position)
+    curves = np.asarray(sol.log_xs / np.log(10) if log else sol.xs)
+    return _FittedSeries(data, times, curves, found, remarks)
+
+
+def _groups(shown: Sequence[_FittedSeries], columns: list[int]) -> list[list[int]]:
+    """The species of each row of panels, alike in all series so that one legend serves."""
+    units = {name: unit for one in shown for name, unit in one.data.units.items()}
+    groups = group_species(
+        np.array([one.peaks[columns] for one in shown]),
+        [units.get(shown[0].data.species[i], "") for i in columns],
+        _MAX_ROWS if len(shown) == 1 else _MAX_ROWS_OF_SEVERAL,
+    )
+    return [[columns[i] for i in group] for group in groups]
+
+
+def _labels(
+    data: Series, group: list[int], observed: np.ndarray, *, alone: bool
+) -> tuple[str, list[str]]:
+    """The label of a panel's axis, and of each species. A unit that all share goes on the axis."""
+    names = [data.species[i] for i in group]
+    units = [data.units.get(name, "") for name in names]
+    notes = ["" if observed[i] else "not observed" for i in group]
+    if alone:
+        below = with_unit(names[0], units[0] or notes[0]).removeprefix(names[0]).strip()
+        return "\n".join(shortened(line, 24) for line in (names[0], below) if line), names
+    if len(set(units)) == 1:
+        label, units = with_unit("abundance", shortened(units[0], 24)), [""] * len(group)
+    else:
+        label = "abundance"
+    return label, [with_unit(n, note or u) for n, note, u in zip(names, notes, units, strict=True)]
+
+
+def _points_style(species: Sequence[str], i: int, count: int = 0) -> dict[str, Any]:
+    crowded: dict[str, Any] = {"markersize": 2.5, "markeredgewidth": 0.6, "alpha": 0.5}
+    style = marker_style(i) | {"color": species_styles(species)[i]["color"]}
+    return style | crowded if count > _CROWDED_POINTS else style
+
+
+def _handle(species: Sequence[str], i: int, *, points: bool) -> Line2D:
+    """What stands for a species in a legend, whichever series have data on it."""
+    style = _points_style(species, i) if points else {}
+    return Line2D([], [], linewidth=1.6, **style | species_styles(species)[i])
+
+
+def _draw_species(ax: Axes, one: _FittedSeries, group: list[int], log: bool) -> None:
+    data, styles = one.data, species_styles(one.data.species)
+    for i in group:
+        ax.plot(one.times, one.curves[:, i], linewidth=1.6, **styles[i])
+        if one.observed[i]:
+            style = _points_style(data.species, i, len(data))
+            ax.plot(data.ts, plotted(data.xs[:, i], log), **style)
+    if one.bands is not None:
+        _shade(ax, one.bands, group, log)
+    ax.update_datalim([(one.times[0], 0)], updatey=not log)
     ax.margins(x=0.02)
     ax.autoscale_view()
     if log:
         show_exponents_as_values(ax.yaxis)
-    return ax
+    else:
+        _keep_data_in_view(ax, one, group)
+
+
+def _keep_data_in_view(ax: Axes, one: _FittedSeries, group: list[int]) -> None:
+    """Cut the axis where a curve or a band runs away. A curve that continues the data may grow."""
+    later = one.curves[one.times > one.data.ts[-1]][:, group]
+    size = max(one.peaks[group].max(), later.max(initial=0) if np.isfinite(later).all() else 0)
+    if 0 < _RUNAWAY * size < ax.dataLim.ymax:
+        lowest = np.fmin.reduce(one.data.xs[:, group], axis=None, initial=0)
+        ax.set_ylim(lowest - 0.1 * size, 3 * size)
+        if "cut off at the top" not in one.remarks:
+            one.remarks.append("cut off at the top")
 
 
 def _shade(ax: Axes, found: Bands, columns: Sequence[int], log: bool) -> None:
     styles = species_styles(found.species)
     for low, high, opacity in (found.new_low, found.new_high, 0.1), (found.low, found.high, 0.25):
-        if log:
-            low, high = (np.log10(np.where(end > 0, end, np.nan)) for end in (low, high))
         for i in columns:
-            colour = styles[i]["color"]
-            ax.fill_between(found.ts, low[:, i], high[:, i], color=colour, alpha=opacity, lw=0)
+            ends = plotted(low[:, i], log), plotted(high[:, i], log)
+            ax.fill_between(found.ts, *ends, color=styles[i]["color"], alpha=opacity, lw=0)
 
 
-def residuals(fit: Fit, *, series: int | str | None = None, ax: Axes | None = None) -> Axes:
-    """Standardised residuals against time, of one series or all. Runs of one sign show misfit."""
-    if not isinstance(fit, Fit):
-        raise InputError(f"plot.residuals needs the result of lvjax.fit; got {type(fit).__name__}.")
-    table = fit.residuals()
-    if series is not None:
-        table = table[table["series"] == series_names(fit.data)[series_position(fit.data, series)]]
-    ax = prepare_axes(ax)
-    ax.axhspan(-2, 2, color="0.94", zorder=0)
-    ax.axhline(0, color="0.4", linewidth=0.8)
-    entries: list[tuple[Any, str]] = []
-    styles = species_styles(fit.model.species)
-    for i, name in enumerate(fit.model.species):
-        own = table[table["species"] == name]
-        for _, part in own.groupby("series"):
-            ax.plot(part["time"], part["residual"], linewidth=0.7, alpha=0.5, **styles[i])
-        if len(own):
-            marks = marker_style(i) | {"color": styles[i]["color"]}
-            entries.append((ax.plot(own["time"], own["residual"], **marks)[0], name))
-    add_legend(ax, entries if len(entries) <= MAX_NAMED_SPECIES else [])
-    missing = table["residual"].isna()
-    caption = [] if fit.ok else [f"FIT FAILED ({fit.status})"]
-    caption.append("grey: within 2 standard deviations")
-    if missing.any():
-        caption.append(f"{missing.sum()} values have no residual")
-        # Their times still belong on the axis.
-        ax.update_datalim([(table["time"].min(), 0), (table["time"].max(), 0)])
-        ax.autoscale_view()
-    if missing.all() and not fit.ok:
-        text = f"The fit failed ({fit.status}):\nthere are no residuals to draw."
-        ax.text(0.5, 0.75, text, transform=ax.transAxes, ha="center", va="center")
-    add_caption(ax, caption)
-    ax.set_ylabel("standardised residual")
-    return ax
-
-
-def profiles(profile: Profile, *, ax: Axes | Sequence[Axes] | None = None) -> np.ndarray:
-    """One panel for each profile, with its interval. Returns the axes; `ax` needs one each."""
-    if not isinstance(profile, Profile):
-        raise InputError(
-            f"plot.profiles needs the result of lvjax.profile; got {type(profile).__name__}."
-        )
-    count = len(profile.curves)
-    panels: Any = _profile_grid(count) if ax is None else np.ravel(np.array(ax, dtype=object))
-    if len(panels) != count:
-        raise InputError(f"ax must hold {count} axes, one for each profile; got {len(panels)}.")
-    colour = line_style(0)["color"]
-    for panel, (name, curve) in zip(panels, profile.curves.items(), strict=True):
-        prepare_axes(panel)
-        if curve.values[0] > 0 and curve.values[-1] > 30 * curve.values[0]:
-            panel.set_xscale("log")
-        panel.plot(curve.values, curve.deviance, ".-", color=colour, markersize=4)
-        panel.axhline(profile.threshold, color="0.4", linestyle="--", linewidth=0.9)
-        low, high = np.clip([curve.low, curve.high], curve.values[0], curve.values[-1])
-        if np.isfinite(low + high):
-            panel.axvspan(low, high, color=colour, alpha=0.12, linewidth=0)
-        panel.set_xlabel(name, parse_math=False, usetex=False)
-        panel.set(
-            ylabel="deviance", ylim=(min(0, curve.deviance.min()) - 0.2, 1.7 * profile.threshold)
-        )
-    add_caption(panels[0], [f"dashed: {100 * profile.level:g}% threshold"])
-    return panels
-
-
-def _profile_grid(count: int) -> np.ndarray:
-    columns = min(count, max(3, math.ceil(math.sqrt(count))))
-    rows = math.ceil(count / columns)
-    size = (3 * columns, 2.4 * rows)
-    _, grid = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
-    panels = grid.ravel()
-    for spare in panels[count:]:
-        spare.remove()
-    return panels[:count]
-
-
-def pairs(
-    source: Any, parameters: str | Sequence[str] | None = None, *, ax: Any = None
-) -> np.ndarray:
-    """Each unknown's histogram, and each pair's scatter below the diagonal. Returns the axes.
+def residuals(fit: Fit, *, series: Chosen = None, ax: Axes | Figure | None = None) -> Axes:
+    """Standardised residuals against time. Runs of one sign show misfit.
 
     Args:
-        source: Anything with a `samples` DataFrame, such as a posterior or a bootstrap.
-        parameters: The parameters, entries or noise levels to show; by default all.
-        ax: A square grid of axes, with a row for each name.
+        fit: The result of `lvjax.fit`.
+        series: The series to draw, by position or name; by default all. Up to 24 get a panel each.
+        ax: Axes to draw all of them on, or an empty figure to size and fill; by default a new one.
+
+    Returns:
+        The first panel. Its `figure.axes` has them all.
     """
-    table = getattr(source, "samples", None)
-    if not isinstance(table, pd.DataFrame):
-        raise InputError(
-            "plot.pairs needs a result with samples, from lvjax.sample or lvjax.bootstrap; "
-            f"got {type(source).__name__}."
+    require_result(fit, Fit, "plot.residuals needs the result of lvjax.fit")
+    positions, table, names = _positions(fit, series), fit.residuals(), series_names(fit.data)
+    if len(positions) > 1 and (isinstance(ax, Axes) or len(positions) > MAX_BLOCKS):
+        blocks, titles = [positions], [f"{len(positions)} series"]
+    else:
+        blocks, titles = [[position] for position in positions], _titles(fit, positions)
+    panels, remarks = make_panels(ax, len(blocks), [len(fit.model.species)]), []
+    table = table[table["series"].isin([names[i] for i in positions])]
+    marked = [names[i] for i in blocks[0]] if 1 < len(blocks[0]) <= _MAX_MARKED_SERIES else []
+
+    for block, (panel,) in zip(blocks, panels, strict=True):
+        own, data = (
+            table[table["series"].isin([names[i] for i in block])],
+            [fit.data[i] for i in block],
         )
-    names, model = list(table.columns), getattr(getattr(source, "fit", None), "model", None)
-    chosen = [names[position] for position in select(parameters, names, model)]
-    if not 1 <= len(chosen) <= _MAX_PAIRED:
-        raise InputError(
-            f"plot.pairs shows 1 to {_MAX_PAIRED} unknowns; got {len(chosen)}. Choose with "
-            "parameters."
+        if panel is not panels[0][0]:
+            panel.sharey(panels[0][0])
+        _draw_residuals(panel, own, data, marked)
+        missing = own["residual"].isna()
+        remarks.append(
+            [f"no residual for {missing.sum()} of {len(own)} values"] if missing.any() else []
         )
-    values = table[chosen].to_numpy(float)
-    values = values[np.isfinite(values).all(axis=1)]
-    if not len(values):
-        raise InputError("plot.pairs found no finite samples to draw.")
+        if missing.all() and not fit.ok:
+            text = f"The fit failed ({fit.status}):\nthere are no residuals to draw."
+            panel.text(0.5, 0.5, text, transform=panel.transAxes, ha="center", va="bottom")
 
-    panels, colour = _square_grid(ax, len(chosen)), line_style(0)["color"]
-    points = values[np.linspace(0, len(values) - 1, min(len(values), _MAX_POINTS)).astype(int)]
-    limits = [_limits(column) for column in values.T]
-    for (row, column), panel in np.ndenumerate(panels):
-        if column > row:
-            panel.set_visible(False)
-            continue
-        panel.spines[["top", "right"]].set_visible(False)
-        if row == column:
-            panel.hist(values[:, row], 30, range=limits[row], color=colour, histtype="stepfilled")
-            panel.spines["left"].set_visible(False)
-            panel.set_yticks([])
-        else:
-            opacity = float(np.clip(400 / len(points), 0.2, 0.8))
-            style = {"color": colour, "alpha": opacity, "markersize": 2, "markeredgewidth": 0}
-            panel.plot(points[:, column], points[:, row], "o", rasterized=True, **style)
-            panel.set_ylim(limits[row])
-            panel.yaxis.set_major_locator(MaxNLocator(3))
-        panel.set_xlim(limits[column])
-        panel.xaxis.set_major_locator(MaxNLocator(3))
-        panel.ticklabel_format(useOffset=False)
-        panel.tick_params(labelsize=8, labelbottom=row == len(chosen) - 1, labelleft=column == 0)
-        panel.tick_params(axis="x", labelrotation=45)
-        if row == len(chosen) - 1:
-            panel.set_xlabel(str(chosen[column]), parse_math=False, usetex=False)
-        if column == 0 < row:
-            panel.set_ylabel(str(chosen[row]), parse_math=False, usetex=False)
-
-    left_out = len(table) - len(values)
-    caption = ["see the result's warnings"] * bool(getattr(source, "warnings", ()))
-    add_caption(panels[0, 0], caption + [f"{left_out} not finite"] * bool(left_out))
-    return panels
+    add_legend(beside_legend(panels)[0], _residual_legend(fit.model.species, table, marked))
+    add_captions(panels, titles, [*_failure(fit), "grey: within 2 standard deviations"], remarks)
+    return panels[0][0]
 
 
-def _limits(values: np.ndarray) -> tuple[float, float]:
-    low, high = values.min(), values.max()
-    margin = max(0.04 * (high - low), 1e-6 * abs(high)) or 0.5
-    return low - margin, high + margin
+def _draw_residuals(ax: Axes, table: "pd.DataFrame", data: list[Series], marked: list[str]) -> None:
+    """Colours tell the species apart, and shapes do too, unless they are for `marked` series."""
+    ax.axhspan(-2, 2, color="0.94", zorder=0)
+    ax.axhline(0, color="0.4", linewidth=0.8)
+    species = data[0].species
+    styles, count = species_styles(species), max(map(len, data))
+    for i, name in enumerate(species):
+        for series, part in table[table["species"] == name].groupby("series", sort=False):
+            marks = _points_style(species, i, count)
+            if marked:
+                marks["marker"] = marker_style(marked.index(str(series)))["marker"]
+            ax.plot(part["time"], part["residual"], linewidth=0.7, alpha=0.5, **styles[i])
+            ax.plot(part["time"], part["residual"], **marks)
+    # Times without a residual still belong on the axis.
+    ax.update_datalim([(time, 0) for series in data for time in series.ts[[0, -1]]])
+    ax.autoscale_view()
+    ax.set_ylabel("standardised residual")
+    label_time(ax, data)
 
 
-def _square_grid(ax: Any, count: int) -> np.ndarray:
-    if ax is None:
-        side = max(4.2, 1.25 * count + 0.6)
-        options: Any = {"figsize": (side, side), "layout": "constrained", "squeeze": False}
-        return plt.subplots(count, count, **options)[1]
-    panels = np.atleast_2d(np.array(ax, dtype=object))
-    if panels.shape != (count, count) or not all(isinstance(p, Axes) for p in panels.flat):
-        raise InputError(f"ax must be a {count} by {count} grid of matplotlib Axes.")
-    return panels
+def _residual_legend(
+    species: Sequence[str], table: "pd.DataFrame", marked: list[str]
+) -> list[tuple[Any, str]]:
+    present = set(table["species"])
+    entries = [
+        (_handle(species, i, points=not marked), name)
+        for i, name in enumerate(species)
+        if name in present
+    ]
+    grey: dict[str, Any] = {"color": "0.3"}
+    return (entries if len(entries) <= MAX_NAMED_SPECIES else []) + [
+        (Line2D([], [], **marker_style(i) | grey), f"series {name}")
+        for i, name in enumerate(marked)
+    ]

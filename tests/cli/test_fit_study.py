@@ -2,7 +2,6 @@ import csv
 import dataclasses
 import inspect
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -190,15 +189,17 @@ def test_a_warning_is_printed_once_and_the_fit_is_saved(lvjax, counts, monkeypat
     assert Path("out/residuals.png").exists()
 
 
-def test_each_series_gets_a_panel(monkeypatch):
-    drawn = []
-    monkeypatch.setattr(lv.plot, "fit", lambda fit, series, ax, **_: drawn.append(series) or ax)
-    fit = SimpleNamespace(data=[SimpleNamespace(name=f"${i}") for i in range(14)], ok=True, model=0)
+def test_each_series_gets_a_panel():
+    ts = np.arange(4.0)
+    data = {f"${i}": lv.Series(ts, (i + 1) * np.exp(0.1 * ts**1.1)) for i in range(14)}
+    fit = lv.fit(lv.GLV, data, penalty=1e-9, refine=False)
     figures = _figures(fit, FitTable(record="hare-lynx"))
-    for stem in "fit", "fit_2":
-        figures[stem](figure := Figure())
-    assert drawn == list(range(14))
-    assert [ax.get_title(loc="left").strip() for ax in figure.axes] == ["series $12", "series $13"]
+    for stem in "fit", "residuals":
+        titles = []
+        for page in stem, f"{stem}_2":
+            figures[page](figure := Figure())
+            titles += [ax.get_title(loc="left") for ax in figure.axes]
+        assert titles == [f"series ${i}" for i in range(14)] and len(figure.axes) == 2
 
 
 def test_a_saved_fit_is_the_model_of_another_study(lvjax):

@@ -16,7 +16,7 @@ from lvjax.cli import schema
 from lvjax.cli.model_table import ModelTable
 from lvjax.cli.report import Drawing, StudyResult
 from lvjax.cli.schema import Count, Numbers, NumbersOrNamed, OneOrMore, ReaderTable, Seed, Study
-from lvjax.cli.studies.panels import draw_over_time, one_panel
+from lvjax.cli.studies.panels import own_panels
 from lvjax.cli.studies.simulate import check_functions
 from lvjax.cli.terminal import Progress
 from lvjax.cli.time_functions import Files
@@ -29,7 +29,7 @@ from lvjax.inference.options import user_options
 
 _RECORDS = {"hare-lynx": hare_lynx}
 _READER_KEYS = tuple(field.name for field in dataclasses.fields(ReadOptions))
-_PANELS_A_FIGURE = 12
+_SERIES_A_FIGURE = 12
 
 
 def _check_bound(value: Any) -> Any:
@@ -156,40 +156,17 @@ class FitStudy(Study):
 
 
 def _figures(fit: "lv.Fit", table: FitTable) -> dict[str, Drawing]:
+    # A fit that failed has no interval worth drawing.
+    options: dict[str, Any] = {"log": table.log_plot, "band": table.band if fit.ok else None}
     figures: dict[str, Drawing] = {}
-    for page, first in enumerate(range(0, len(fit.data), _PANELS_A_FIGURE), start=1):
-        shown = range(first, min(first + _PANELS_A_FIGURE, len(fit.data)))
-        stem = "fit" if page == 1 else f"fit_{page}"
-        figures[stem] = functools.partial(_draw_series, fit, table, shown)
-    figures["residuals"] = one_panel(lv.plot.residuals, fit)
+    for page, first in enumerate(range(0, len(fit.data), _SERIES_A_FIGURE), start=1):
+        shown = range(first, min(first + _SERIES_A_FIGURE, len(fit.data)))
+        suffix = "" if page == 1 else f"_{page}"
+        figures[f"fit{suffix}"] = own_panels(lv.plot.fit, fit, series=shown, **options)
+        figures[f"residuals{suffix}"] = own_panels(lv.plot.residuals, fit, series=shown)
     if isinstance(fit.model, lv.GLV | lv.DrivenGLV):
         figures["interactions"] = functools.partial(_draw_interactions, fit)
     return figures
-
-
-def _draw_series(fit: "lv.Fit", table: FitTable, shown: range, figure: "plt.Figure") -> None:
-    """A panel for each series, with one legend for all."""
-    # A fit that failed has no interval worth drawing.
-    options: dict[str, Any] = {"log": table.log_plot, "band": table.band if fit.ok else None}
-    if len(fit.data) == 1:
-        plot = functools.partial(lv.plot.fit, fit, **options)
-        draw_over_time(plot, fit.model.species, fit.data[0].xs, table.log_plot, figure)
-        return
-    columns = 2 if len(shown) == 4 else min(len(shown), 3)
-    rows = math.ceil(len(shown) / columns)
-    figure.set_size_inches(4.2 * columns + 3, 3.2 * rows + 0.6)
-    for place, position in enumerate(shown, start=1):
-        ax = lv.plot.fit(
-            fit, series=position, ax=figure.add_subplot(rows, columns, place), **options
-        )
-        title = f"series {fit.data[position].name[:40]}\n{ax.get_title(loc='left')}"
-        ax.set_title(title, loc="left", fontsize=9, parse_math=False, usetex=False)
-        if legend := ax.get_legend():
-            if place != columns:
-                legend.remove()
-            # It serves every panel, so it must not say what this one series lacks.
-            for text in legend.get_texts():
-                text.set_text(text.get_text().removesuffix(" (not observed)"))
 
 
 def _draw_interactions(fit: "lv.Fit", figure: "plt.Figure") -> None:

@@ -14,6 +14,11 @@ def one_panel(plot: Callable[..., Any], *args: Any, **options: Any) -> Drawing:
     return lambda figure: plot(*args, ax=figure.subplots(), **options)
 
 
+def own_panels(plot: Callable[..., Any], *args: Any, **options: Any) -> Drawing:
+    """The drawing in which `plot` divides the figure as it needs."""
+    return lambda figure: plot(*args, ax=figure, **options)
+
+
 def draw_over_time(
     plot: Callable[..., Any], species: Sequence[str], xs: Any, log: bool, figure: "plt.Figure"
 ) -> None:
