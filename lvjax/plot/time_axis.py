@@ -2,6 +2,7 @@
 
 import datetime
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib import dates
@@ -16,6 +17,12 @@ from lvjax.plot.style import LITERAL, shortened
 _MAX_LENGTH = 50
 # Within matplotlib's years 1 to 9999, with room for a tick beyond each end.
 _CALENDAR = dates.date2num([datetime.date(500, 1, 1), datetime.date(9000, 1, 1)])
+# For ticks that are years, months, days, hours, minutes and seconds apart.
+_FORMATS: dict[str, Any] = {
+    "formats": ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S.%f"],
+    "zero_formats": ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"],
+    "offset_formats": ["", "%Y", "%Y", "%d %b %Y", "%d %b %Y", "%d %b %Y %H:%M"],
+}
 
 
 def label_time(ax: Axes, data: Sequence[Series]) -> None:
@@ -40,7 +47,7 @@ class _Calendar:
     def __init__(self, origin: datetime.datetime, unit: str) -> None:
         self.zero = float(dates.date2num(origin.replace(tzinfo=None)))
         self.step = SECONDS[unit] / SECONDS["days"]
-        self.locator = dates.AutoDateLocator(datetime.UTC, minticks=3, maxticks=8)
+        self.locator = dates.AutoDateLocator(datetime.UTC, minticks=3, maxticks=7)
 
     def days(self, times: Sequence[float]) -> np.ndarray:
         return self.zero + self.step * np.asarray(times, float)
@@ -64,6 +71,9 @@ class _DateTicks(Locator):
             return MaxNLocator(5).tick_values(vmin, vmax)
         ends = dates.num2date(calendar.days([vmin, vmax]), datetime.UTC)
         days = np.asarray(calendar.locator.tick_values(*ends))
+        # Days count anew each month, which would put the 29th against the 1st.
+        gaps = np.diff(days)
+        days = days[np.append(gaps > 0.6 * gaps.max(initial=0), True)[: len(days)]]
         return ((days - calendar.zero) / calendar.step).tolist()
 
 
@@ -81,7 +91,9 @@ class _DateLabels(Formatter):
         self.offset = ""
         if not (len(values) and self.calendar.holds(values)):
             return [f"{value:g}" for value in values]
-        concise = dates.ConciseDateFormatter(self.calendar.locator, datetime.UTC, usetex=False)
+        concise = dates.ConciseDateFormatter(
+            self.calendar.locator, datetime.UTC, usetex=False, **_FORMATS
+        )
         labels = concise.format_ticks(self.calendar.days(values).tolist())
         self.offset = concise.get_offset()
         return labels

@@ -113,6 +113,13 @@ def test_dates_label_the_times_that_they_stand_for(pelts, plot):
     assert ticks["Mar"] == pytest.approx((42 + 31 + 29) / 7)
 
 
+def test_the_end_of_a_month_does_not_crowd_the_next(pelts):
+    (panel,) = drawn(lv.plot.fit, changed(pelts, ts=np.arange(21), origin="2024-02-20"))
+    ticks = ticks_of(panel)
+    assert ticks["01 Mar"] == pytest.approx(10) and np.diff(list(ticks.values())).min() > 2
+    assert panel.xaxis.get_offset_text().get_text() == "2024"
+
+
 def test_hours_are_those_of_the_tables_own_zone(pelts):
     dated = changed(pelts, ts=np.arange(21), origin="2024-06-01T05:00+02:00", time_unit="hours")
     (panel,) = drawn(lv.plot.fit, dated)
