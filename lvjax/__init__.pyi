@@ -39,7 +39,9 @@ from .inference.result import load_fit as load_fit
 from .inference.uncertainty.bands import bands as bands
 from .inference.uncertainty.bootstrap import bootstrap as bootstrap
 from .inference.uncertainty.compare import compare as compare
-from .inference.uncertainty.compare import holdout as holdout
+from .inference.uncertainty.forecast import forecast as forecast
+from .inference.uncertainty.holdout import holdout as holdout
+from .inference.uncertainty.particle_filter import particle_filter as particle_filter
 from .inference.uncertainty.profile import profile as profile
 from .integrate.ensemble import ensemble as ensemble
 from .integrate.simulate import simulate as simulate

@@ -10,13 +10,14 @@ from lvjax.models import Model
 
 
 class UncertainModel(NamedTuple):
-    """One series' model. Columns are those of its `Layout`, and may go on beyond them.
+    """One series' model. It has no noise, and columns are those of its `Layout`.
 
     Attributes:
         row: The value of each column.
         places: Which estimate each column holds; none where it is fixed.
         half_width: That of an interval at the level asked for, in standard errors.
         draws: The row in each draw of a bootstrap or posterior, if there is one.
+        warnings: The doubts that the fit has about itself.
     """
 
     model: Model
@@ -27,6 +28,7 @@ class UncertainModel(NamedTuple):
     undetermined: Bool[np.ndarray, " unknowns"]
     half_width: float
     draws: Float[np.ndarray, "draws columns"] | None
+    warnings: tuple[str, ...]
 
 
 @functools.singledispatch

@@ -34,6 +34,7 @@ class Threshold:
     Attributes:
         interval: Of `value`, at `level`; `margin_interval` is that of `margin`.
         missing: The share of draws in which the point was not found; they are left out.
+        warnings: The fit's doubts about itself, which hold for this interval too.
     """
 
     kind: str
@@ -45,6 +46,7 @@ class Threshold:
     margin: float
     margin_interval: tuple[float, float]
     missing: float
+    warnings: tuple[str, ...] = ()
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for the threshold and one for the margin."""
@@ -63,7 +65,7 @@ class Threshold:
             lines.append(
                 f"Warning: in {100 * self.missing:.2g}% of the draws the point was not found."
             )
-        return "\n".join(lines)
+        return "\n".join([*lines, *(f"Warning: {text}" for text in self.warnings)])
 
 
 def threshold_interval(
@@ -74,7 +76,8 @@ def threshold_interval(
     Args:
         source: A `Fit`, whose covariance is carried through to first order; or the result of
             `bootstrap` or `sample`, in each of whose draws the point is found again.
-        point: A point of `fit.model`, from `find_hopf`, `find_fold` or `diagram`.
+        point: A point of `fit.model`, from `find_hopf`, `find_fold` or `diagram`. Where a
+            `Scenario` with noise was fitted, it is a point of `fit.model.at(0)`.
         series: Whose model the point belongs to, where series differ.
     """
     samples = getattr(source, "samples", None)
@@ -133,6 +136,7 @@ def threshold_interval(
         float(margin),
         margin_interval,
         missing,
+        known.warnings,
     )
 
 

@@ -2,7 +2,7 @@
 
 Every fit takes the same steps. Its arguments become a `Problem`: unknowns, and a likelihood over an
 observation model. An optimiser minimises it, with a penalty or without, and gives an `Optimum`.
-`_make_fit` adds the uncertainty, and builds the result.
+`make_fit` adds the uncertainty and the checks, and builds the result.
 """
 
 import dataclasses
@@ -15,6 +15,7 @@ import optax
 
 from lvjax.data.series import Series
 from lvjax.errors import ComputationError, InputError, check_seed, whole_number
+from lvjax.inference.diagnostics import diagnose
 from lvjax.inference.optimise.multistart import SAME_LOSS, Multistart, best_of
 from lvjax.inference.optimise.optimum import Optimum
 from lvjax.inference.optimise.refinement import Refinement
@@ -23,9 +24,11 @@ from lvjax.inference.problem.arguments import (
     UNPENALISED,
     assign_columns,
     check_model_size,
+    has_process_noise,
     read_options,
     template_of,
     with_penalty,
+    with_process,
 )
 from lvjax.inference.problem.data import (
     Assignment,
@@ -39,8 +42,10 @@ from lvjax.inference.problem.data import (
 )
 from lvjax.inference.problem.objective import FEW_UNKNOWNS
 from lvjax.inference.problem.problem import Problem, make_problem
-from lvjax.inference.result import Fit, keep_problem
+from lvjax.inference.problem.solved import SolvedProblem
+from lvjax.inference.result import Fit, keep
 from lvjax.inference.uncertainty.covariance import estimate_uncertainty
+from lvjax.inference.uncertainty.particle_filter import check_approximation
 from lvjax.models import Model, check_coefficient_ranges, structure_of
 from lvjax.progress import Progress, reporting
 
@@ -52,6 +57,7 @@ def fit(
     species: Sequence[str | None] | Mapping[str, str] | None = None,
     error: str = "lognormal",
     noise: Literal["shared", "species"] = "shared",
+    process: Literal["shared", "species"] | None = None,
     df: float | None = None,
     detection_limit: float | Mapping[str, float] | None = None,
     weights: Any = None,
@@ -82,6 +88,9 @@ def fit(
             in, then whichever order fits best.
         error: "lognormal", "normal", "student-t" (on logs), "poisson" or "negative-binomial".
         noise: One noise level, "shared", or one for each "species".
+        process: Whether the population is itself noisy, with one intensity of environmental
+            noise, "shared", or one for each "species". The true states are then integrated out.
+            A `Scenario` with `Noise` is fitted in that way too.
         df: The degrees of freedom of Student's t; by default 4.
         detection_limit: Where errors are on logs, a zero means "below this"; by default the
             species' least positive value.
@@ -109,7 +118,8 @@ def fit(
     """
     keywords = dict(locals())
     given = with_weights(as_series_list(data), weights)
-    template, guessed = template_of(model, given, species), isinstance(model, Model)
+    template = with_process(template_of(model, given, species), process)
+    guessed = isinstance(model, Model)
     settings, search = read_options(keywords, template, guessed, given)
     settings, defaults = with_penalty(settings, template, guessed)
 
@@ -134,7 +144,7 @@ def fit(
 
     notes = list(dict.fromkeys(note for series in given for note in series.notes))
     notes += _assignment_notes(template, given, orders, losses, best) + set_up[best] + defaults
-    result = _make_fit(problems[best], optima[best], notes)
+    result = make_fit(problems[best], optima[best], notes)
     if throw and optima[best].termination.failed:
         raise ComputationError(
             f"The fit of {structure_of(result.model).family} failed. {result.warnings[0]} "
@@ -151,7 +161,7 @@ def _numbered(progress: Progress, number: int, count: int) -> Progress:
 
 def _require_enough_values(problem: Problem) -> None:
     """Without a penalty to make up for them, each unknown needs a value."""
-    values, unknowns = int(problem.likelihood.data.used.sum()), len(problem.labels)
+    values, unknowns = int(problem.likelihood.scored.sum()), len(problem.labels)
     if values < unknowns + problem.likelihood.profiles_noise and not problem.settings.penalty:
         raise InputError(
             f"The data hold {values} values, too few for {unknowns} unknowns and their noise. "
@@ -206,7 +216,10 @@ def _choose_optimiser(
         _refuse_ignored(settings, search, optimizer)
         return Refinement(iterations, optimizer)
     many = check_model_size(model) > FEW_UNKNOWNS
-    starts = 8 if optimizer is not None or many else 32
+    # A filter's likelihood has few local optima.
+    starts = (
+        8 if optimizer is not None or many else 16 if has_process_noise(model, settings) else 32
+    )
     return Multistart(
         starts=whole_number(
             starts if search.starts is None else search.starts, "starts", 1, 100_000
@@ -231,13 +244,30 @@ def _refuse_ignored(settings: Settings, search: SearchOptions, optimizer: Any) -
             raise InputError(f"With refine=False, {name} would be ignored.")
 
 
-def _make_fit(problem: Problem, optimum: Optimum, notes: Sequence[str]) -> Fit:
-    """The result, from the optimum of either optimiser. `notes` say how the problem was set up."""
+def make_fit(
+    problem: Problem, optimum: Optimum, notes: Sequence[str], *, checked: bool = True
+) -> Fit:
+    """The result, from the optimum of either optimiser.
+
+    Args:
+        notes: How the problem was set up.
+        checked: Whether a particle filter is to check an approximate likelihood.
+    """
     evaluation, termination = optimum.evaluation, optimum.termination
     observation, used = problem.likelihood.observation, problem.likelihood.data.used
     computed = bool(np.isfinite(evaluation.loss))
     has_noise = used.any(axis=(0, 2)) & observation.errors.has_noise & computed
     uncertainty = estimate_uncertainty(problem, optimum)
+    noise = np.where(has_noise, np.asarray(evaluation.noise) @ observation.groups, np.nan)
+    covariance, undetermined, at_bound, rank, *_ = uncertainty
+    solved = SolvedProblem(
+        problem, optimum.estimates, covariance, undetermined, at_bound, noise, rank
+    )
+    diagnostics = diagnose(solved, evaluation.predictors if computed else None)
+    checks: Sequence[str] = ()
+    doubts: Sequence[str] = ()
+    if checked and optimum.converged:
+        checks, doubts = check_approximation(solved, -float(evaluation.loss))
     warnings = [*termination.warnings, *uncertainty.warnings]
     model = problem.model_at(problem.unknowns.rows(optimum.estimates)[0])
     try:
@@ -255,23 +285,22 @@ def _make_fit(problem: Problem, optimum: Optimum, notes: Sequence[str]) -> Fit:
         settings=settings,
         names=problem.labels,
         estimates=optimum.estimates,
-        covariance=uncertainty.covariance,
-        undetermined=uncertainty.undetermined,
-        at_bound=uncertainty.at_bound,
-        noise=np.where(has_noise, np.asarray(evaluation.noise) @ observation.groups, np.nan),
+        covariance=covariance,
+        undetermined=undetermined,
+        at_bound=at_bound,
+        noise=noise,
         rss=float(evaluation.rss) if computed else np.nan,
         log_likelihood=-float(evaluation.loss),
         observations=int(used.sum()),
-        rank=uncertainty.rank,
+        rank=rank,
         status=termination.status,
         starts=optimum.starts,
         agreeing=optimum.agreeing,
         iterations=optimum.iterations,
-        notes=(*notes, *_absences(problem), *termination.notes, *uncertainty.notes),
-        warnings=tuple(warnings),
+        notes=(*notes, *_absences(problem), *termination.notes, *uncertainty.notes, *checks),
+        warnings=(*warnings, *diagnostics.warnings, *doubts),
     )
-    if settings is problem.settings:
-        keep_problem(fit, problem)
+    keep(fit, problem if settings is problem.settings else None, diagnostics)
     return fit
 
 

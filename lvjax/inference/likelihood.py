@@ -7,7 +7,7 @@ start, then the likelihood's `extra_unknowns`, all in their own units.
 import abc
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -78,23 +78,28 @@ class DataSchedule(eqx.Module):
 
 
 def trajectories(
-    dynamics: Dynamics, series: Series, rows: Float[AnyArray, "members columns"], ts: object
+    dynamics: Dynamics,
+    series: Series,
+    rows: Float[AnyArray, "members columns"],
+    ts: object,
+    t0: float | None = None,
 ) -> Solution:
-    """An ensemble under the inputs of `series`, with one member for each row."""
-    times = np.asarray(check_times(ts, None)[0], float)
-    if times[0] < series.ts[0]:
-        raise InputError(
-            f"The series starts at {series.ts[0]:g}; ts begins earlier, at {times[0]:g}."
-        )
+    """An ensemble under the inputs of `series`, with one member for each row.
+
+    It starts at `t0`; by default at the series' first time. A model with noise takes one key for
+    each member from the options.
+    """
+    times, start = times_from_start(series, ts), series.ts[:1] if t0 is None else np.array([t0])
     check_result_size(len(rows), len(times), len(series.species))
     # The inputs jump at the series' own times, so the solver has to stop at those too.
-    stops = np.union1d(times, series.ts[series.ts < times[-1]]) if dynamics.driven else times
+    jumps = series.ts[(start <= series.ts) & (series.ts < times[-1])]
+    stops = np.union1d(times, jumps) if dynamics.driven else times
     picked = np.searchsorted(stops, times)
     inputs = inputs_before(series, stops)
 
     def solve(options: Options) -> Solution:
-        stepped = dynamics._replace(options=options)
-        results = _run(stepped, rows, stops, series.ts[:1], inputs, picked)
+        stepped = dynamics._replace(options=dataclasses.replace(options, key=None))
+        results = _run(stepped, (rows, options.key), stops, start, inputs, picked)
         return results.solution(jnp.asarray(times), series.species, (len(rows),))
 
     options = dynamics.options
@@ -103,10 +108,20 @@ def trajectories(
     return with_room_for_history(solve, options, True)
 
 
+def times_from_start(series: Series, ts: object) -> Float[np.ndarray, " time"]:
+    """`ts` as sorted times, none of which is before the series."""
+    times = np.asarray(check_times(ts, None)[0], float)
+    if times[0] < series.ts[0]:
+        raise InputError(
+            f"The series starts at {series.ts[0]:g}; ts begins earlier, at {times[0]:g}."
+        )
+    return times
+
+
 @eqx.filter_jit
 def _run(
     dynamics: Dynamics,
-    rows: AnyArray,
+    members: tuple[AnyArray, AnyArray | None],
     ts: AnyArray,
     t0: AnyArray,
     inputs: AnyArray,
@@ -114,15 +129,17 @@ def _run(
 ) -> Results:
     traced, static = eqx.partition((dynamics, ts, t0, inputs, picked), eqx.is_array)
 
-    def block(rows: AnyArray, traced: tuple) -> Results:
+    def block(members: tuple, traced: tuple) -> Results:
         (template, options, _, driven), ts, t0, inputs, picked = eqx.combine(traced, static)
+        rows, keys = members
+        options = dataclasses.replace(options, key=None if keys is None else keys.T)
         system = System.start(*Layout(template).unpack(template, rows.T), t0)
         tiled = jnp.broadcast_to(inputs[..., None], (*inputs.shape, len(rows)))
         schedule = DataSchedule(rows.T, tiled, None, None, driven) if driven else None
         results = Results.of(system, integrate(system, ts - t0, options, schedule=schedule), ts)
         return results._replace(xs=results.xs[:, picked], log_xs=results.log_xs[:, picked])
 
-    return map_blocks(block, rows, traced, 256)
+    return map_blocks(block, members, traced, 256)
 
 
 class Variation(NamedTuple):
@@ -180,11 +197,17 @@ class Likelihood(eqx.Module):
 
     `predict`, `misfit` and `log_densities` are traced, and the other methods are not. Only values
     with a weight in `self.data` may inform a prediction; those in an argument `data` are scored.
+
+    Attributes:
+        follows_data: Whether predictions are drawn to the data already, so that a search needs
+            no pull. The information that `misfit` gives may then be only roughly right.
     """
 
     dynamics: Dynamics
     observation: ObservationModel
     data: Observations
+
+    follows_data: ClassVar[bool] = False
 
     @property
     @abc.abstractmethod
@@ -195,13 +218,34 @@ class Likelihood(eqx.Module):
         """The positive numbers that it needs beyond the model's, each with a typical value."""
         return {}
 
+    @property
+    def spreads(self) -> dict[str, np.ndarray]:
+        """The unknowns that are standard deviations and may be zero, each with a typical value."""
+        return {}
+
+    @property
+    def scored(self) -> Bool[AnyArray, "time species series"]:
+        """The values that have a term in the log-likelihood."""
+        return self.data.used
+
+    def known_starts(self) -> Float[np.ndarray, "series species"]:
+        """The starts that it takes from the data, so that they are no unknowns; else NaN."""
+        return np.full(self.data.values.shape[:0:-1], np.nan)
+
+    def centre(self, predictors: Predictors) -> Table:
+        """The `eta` that each value is expected at."""
+        return predictors[:, : self.data.values.shape[1]]
+
     @abc.abstractmethod
     def predict(self, rows: RowBatch, variation: Variation) -> tuple[PredictorBatch, SolverEffort]:
         """The predictors of many candidates. A series' predictors depend on its own row alone."""
 
     @abc.abstractmethod
     def misfit(self, rows: Rows, predictors: Predictors, data: Observations) -> Misfit:
-        """One candidate's loss, with its derivatives in the predictors and its noise levels."""
+        """One candidate's loss, its noise levels, and its derivatives in the first predictors.
+
+        Any predictors after those must have no part in the loss.
+        """
 
     @abc.abstractmethod
     def log_densities(

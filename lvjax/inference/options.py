@@ -16,6 +16,9 @@ from lvjax.errors import unknown_name
 
 Bound = tuple[float | None, float | None] | Literal["positive", "negative"]
 
+NOISE, PROCESS = "noise", "process"
+"""The names of the noise level and of the intensity of process noise, where they are unknowns."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
@@ -44,6 +47,14 @@ class Settings:
         "KIND",
         "One level, shared, or one for each: species.",
         choices=("shared", "species"),
+    )
+    process: Literal["shared", "species"] | None = declare(
+        None,
+        ValueKind.TEXT,
+        "KIND",
+        "The population is itself noisy: one intensity, shared, or one for each: species.",
+        choices=("shared", "species"),
+        since=2,
     )
     df: float = declare(4.0, ValueKind.NUMBER, "NUMBER", "Degrees of freedom of student-t errors.")
     detection_limit: Mapping[str, float] = declare(

@@ -7,80 +7,29 @@ import os
 from typing import Any
 
 import numpy as np
-import scipy.special
 from jaxtyping import Bool, Float
 
 from lvjax.analysis.uncertain import UncertainModel, uncertain_model
 from lvjax.data.series import Series
 from lvjax.deferred import pd
 from lvjax.display import format_table, json_values
-from lvjax.errors import InputError, check_level
+from lvjax.errors import InputError
 from lvjax.inference import storage
-from lvjax.inference.likelihood import trajectories
+from lvjax.inference.diagnostics import DISAGREEMENT, Diagnostics, diagnose
 from lvjax.inference.options import Settings, check_choices
-from lvjax.inference.problem.arguments import check_model_size
+from lvjax.inference.prediction.bands import Bands, fitted_states, make_bands
+from lvjax.inference.problem.arguments import check_model_size, check_process
 from lvjax.inference.problem.data import series_names, series_position
 from lvjax.inference.problem.problem import Problem, make_problem
+from lvjax.inference.problem.solved import SolvedProblem
+from lvjax.inference.state_space.likelihood import StateSpaceLikelihood
 from lvjax.integrate.arguments import completed_start
 from lvjax.integrate.solution import Solution, raise_if_failed
-from lvjax.models import GLV, Model, require_single, structure_of
+from lvjax.models import GLV, Model, require_single, structure_of, without_noise
 from lvjax.models.driven import DrivenGLV
 from lvjax.models.parameters import START
 
-
-@dataclasses.dataclass(frozen=True)
-class SolvedProblem:
-    """What `solved(fit)` gives. It is apart from `Fit`, whose members must be kept for ever.
-
-    Attributes:
-        errors: The standard errors; inf where the data determine nothing.
-        noise: With `observations` and `rank`, as in `Fit`.
-    """
-
-    problem: Problem
-    estimates: Float[np.ndarray, " unknowns"]
-    errors: Float[np.ndarray, " unknowns"]
-    noise: Float[np.ndarray, " species"]
-    observations: int
-    rank: int
-
-    @property
-    def theta(self) -> Float[np.ndarray, " unknowns"]:
-        """The estimates in the coordinates of the problem's objective."""
-        return self.problem.unknowns.coordinates(self.estimates)
-
-    @property
-    def rows(self) -> Float[np.ndarray, "series columns"]:
-        """Each series' parameters and start."""
-        return self.problem.unknowns.rows(self.estimates)
-
-    @property
-    def has_noise(self) -> bool:
-        """Whether a noise level was estimated, so that intervals follow Student's t."""
-        return bool(np.isfinite(self.noise).any())
-
-    @property
-    def freedom(self) -> int:
-        """The residual degrees of freedom."""
-        return max(self.observations - self.rank, 1)
-
-    @property
-    def parameter_count(self) -> int:
-        """The determined parameters and the noise levels, as information criteria count them."""
-        levels = int(np.isfinite(self.noise).sum()) * self.problem.likelihood.profiles_noise
-        return self.rank + min(levels, len(self.problem.likelihood.observation.groups))
-
-    @property
-    def unbiased_noise(self) -> Float[np.ndarray, " species"]:
-        """The noise levels, corrected for the degrees of freedom that the fit used up."""
-        return self.noise * np.sqrt(self.observations / self.freedom)
-
-    def half_width(self, level: float) -> float:
-        """The half-width of an interval, in standard errors."""
-        check_level(level)
-        if not self.has_noise:
-            return float(scipy.special.ndtri(0.5 + level / 2))
-        return float(scipy.special.stdtrit(self.freedom, 0.5 + level / 2))
+_DIAGNOSTICS = ("values", "explained", "autocorrelation")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -97,6 +46,7 @@ class Fit:
         at_bound: Which of them ended at a bound.
         noise: The maximum-likelihood noise level of each species; NaN where there is none.
         rss: The weighted sum of squared residuals, on the scale of the error model.
+        log_likelihood: With process noise, that of the later values given each series' first.
         observations: The number of values that were fitted.
         rank: The number of parameter combinations that the data determine.
         status: "ok", "no convergence", or why no trajectory could be computed.
@@ -137,6 +87,9 @@ class Fit:
     def x0(self) -> np.ndarray:
         """The state at the first time; with several series, one row for each."""
         starts = self._by_name(self._solved.rows)[START]
+        if self._state_space is not None and np.isfinite(self.log_likelihood):
+            smoothed = [fitted_states(self._solved, i, None).xs[0] for i in range(len(self.data))]
+            return np.reshape(smoothed, starts.shape)
         if structure_of(self.model).free_count == len(self.model.species):
             return starts
         each = zip(self.models, np.atleast_2d(starts), self.data, strict=True)
@@ -152,9 +105,36 @@ class Fit:
         return {name: named[name] for name in self.model.parameters}
 
     @property
+    def process(self) -> dict[str, float]:
+        """Each species' intensity of environmental noise, as `Noise(environmental=)` takes it.
+
+        It is empty where none was fitted. Where series differ, it is that of the first.
+        """
+        kinds = {} if self._state_space is None else dict(self._state_space.columns.intensities)
+        sizes = self._solved.rows[0, list(kinds.get("environmental", ()))]
+        return dict(zip(self.model.species, sizes.tolist(), strict=False))
+
+    @property
     def stderr(self) -> dict[str, Any]:
-        """Standard errors, shaped like `parameters`, and "x0": 0 if fixed, inf if undetermined."""
-        return self._by_name(self._problem.unknowns.rows(self._solved.errors, 0.0))
+        """Standard errors, shaped like `parameters`, and "x0": 0 if fixed, inf if undetermined.
+
+        A start that a fit with process noise integrates out has NaN; `states` gives its band.
+        """
+        constants = np.zeros(self._solved.rows.shape)
+        known = np.isfinite(self._problem.likelihood.known_starts())
+        constants[:, self._problem.layout.columns[START]] = np.where(known, np.nan, 0)
+        return self._by_name(self._problem.unknowns.rows(self._solved.errors, constants))
+
+    @property
+    def diagnostics(self) -> "pd.DataFrame":
+        """For each species: its values, the variance explained, and the residuals' autocorrelation.
+
+        The variance is that about each series' mean: of the logs where errors are on logs. With
+        process noise, the residuals are the errors of one-step predictions.
+        """
+        checks = self._diagnostics
+        columns = {name: getattr(checks, name) for name in _DIAGNOSTICS}
+        return pd.DataFrame(columns, pd.Index(checks.species, name="species"))
 
     @property
     def correlation(self) -> "pd.DataFrame":
@@ -171,13 +151,14 @@ class Fit:
     def aicc(self) -> float:
         """Akaike's criterion with the correction for small samples. Lower is better."""
         count = self._solved.parameter_count
-        spare = self.observations - count - 1
+        spare = self._solved.observations - count - 1
         return self.aic + 2 * count * (count + 1) / spare if spare > 0 else math.inf
 
     @property
     def bic(self) -> float:
         """Schwarz's Bayesian criterion. Lower is better."""
-        return self._solved.parameter_count * math.log(self.observations) - 2 * self.log_likelihood
+        charge = self._solved.parameter_count * math.log(self._solved.observations)
+        return charge - 2 * self.log_likelihood
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
         """Confidence intervals from the standard errors; on the log scale for positive values."""
@@ -185,19 +166,42 @@ class Fit:
         return {name: (low, high) for name, low, high in zip(self.names, lows, highs, strict=True)}
 
     def predict(self, ts: Any = None, *, series: int | str = 0, throw: bool = True) -> Solution:
-        """The fitted trajectory of one series, by default at its own times."""
-        position = series_position(self.data, series)
-        chosen, rows = self._problem.series[position], self._solved.rows[position : position + 1]
-        dynamics = self._problem.likelihood.dynamics
-        solution = trajectories(dynamics, chosen, rows, chosen.ts if ts is None else ts)[0]
+        """The fitted trajectory of one series, by default at its own times.
+
+        With process noise these are the smoothed states, which past the data go on without noise.
+        """
+        solution = fitted_states(self._solved, series_position(self.data, series), ts)
         if throw:
             raise_if_failed(solution)
         return solution
 
+    def states(self, ts: Any = None, *, level: float = 0.95, series: int | str = 0) -> Bands:
+        """The true abundances given all of the data, with bands.
+
+        Args:
+            ts: The times; by default the series' own.
+            level: The probability within the bands, which allow for the parameters' errors too.
+            series: The name or position of the series.
+
+        Returns:
+            `Bands`, whose `xs`, `low` and `high` are (time, species). Without process noise they
+            are those of the fitted trajectory.
+
+        Example:
+            >>> import lvjax as lv
+            >>> lv.fit(lv.Classic, lv.hare_lynx(), process="shared").states().xs.shape
+            (21, 2)
+        """
+        if not self.ok:
+            raise InputError(f"states needs a fit that converged; this one ended in {self.status}.")
+        position, rng = series_position(self.data, series), np.random.default_rng(0)
+        return make_bands(self._solved, position, ts, level, None, rng)
+
     def residuals(self) -> "pd.DataFrame":
         """One row for each value that was fitted. A censored value has no residual.
 
-        Residuals are on the scale of the error model, and divided by their expected size.
+        Residuals are on the scale of the error model, and divided by their expected size. With
+        process noise, each value is predicted from the earlier times, so the first have no row.
         """
         likelihood, parts = self._problem.likelihood, []
         fitted = likelihood.fitted(self._solved.rows, self._problem.series)
@@ -205,7 +209,7 @@ class Fit:
         standard = np.where(np.isfinite(standard), standard, np.nan)
         for position, name in enumerate(series_names(self.data)):
             series = self.data[position]
-            rows, columns = np.nonzero(likelihood.data.used[..., position])
+            rows, columns = np.nonzero(likelihood.scored[..., position])
             table = {
                 "series": name,
                 "time": series.ts[rows],
@@ -247,7 +251,9 @@ class Fit:
                 n: by_species(e) if n == START else json_values(e) for n, e in errors.items()
             },
             "noise": by_species(self.noise),
+            "process": json_values(self.process),
             **{name: json_values(getattr(self, name)) for name in numbers},
+            "diagnostics": {n: by_species(getattr(self._diagnostics, n)) for n in _DIAGNOSTICS},
             "notes": list(self.notes),
             "warnings": list(self.warnings),
         }
@@ -259,6 +265,7 @@ class Fit:
     def __repr__(self) -> str:
         outcome = "converged" if self.ok else f"NOT CONVERGED ({self.status})"
         series = f" in {len(self.data)} series" if len(self.data) > 1 else ""
+        noisy = " and process noise" * (self._state_space is not None)
         columns = self.estimates, self._solved.errors, *self._interval(0.95)
         rows = [
             (name, v, f"{e:.3g}", f"{low:.4g}", f"{high:.4g}")
@@ -266,7 +273,7 @@ class Fit:
         ]
         lines = [
             f"{structure_of(self.model).family} fitted to {self.observations} values{series}, "
-            f"{self.settings.error} errors: {outcome}",
+            f"{self.settings.error} errors{noisy}: {outcome}",
             format_table(["parameter", "estimate", "std. error", "95% from", "to"], rows[:60]),
             *([f"and {len(rows) - 60} more: see to_pandas()"] if len(rows) > 60 else []),
             f"Sum of squares {self.rss:.7g}; log-likelihood {self.log_likelihood:.6g}; "
@@ -274,13 +281,16 @@ class Fit:
         ]
         noise = zip(self.model.species, self.noise, strict=True)
         levels = {name: f"{level:.3g}" for name, level in noise if np.isfinite(level)}
-        if levels:
+        if levels and self._state_space is None:
             each = ", ".join(f"{name} {level}" for name, level in levels.items())
             common = next(iter(levels.values()))
             lines.append(f"Noise: {each if self.settings.noise == 'species' else common}")
+        lines += self._diagnostics.lines()
         if self.starts > 1 and self.ok:
             lines.append(f"{self.agreeing} of {self.starts} starts reached this optimum.")
-        return "\n".join([*lines, *self.notes, *(f"Warning: {text}" for text in self.warnings)])
+        # A fit that was saved before fits checked themselves lacks those warnings.
+        warnings = dict.fromkeys([*self.warnings, *self._diagnostics.warnings])
+        return "\n".join([*lines, *self.notes, *(f"Warning: {text}" for text in warnings)])
 
     @functools.cached_property
     def _problem(self) -> Problem:
@@ -288,18 +298,25 @@ class Fit:
 
     @functools.cached_property
     def _solved(self) -> SolvedProblem:
-        errors = np.where(self.undetermined, np.inf, np.sqrt(np.diagonal(self.covariance)))
-        return SolvedProblem(
-            self._problem, self.estimates, errors, self.noise, self.observations, self.rank
-        )
+        uncertainty = self.covariance, self.undetermined, self.at_bound
+        return SolvedProblem(self._problem, self.estimates, *uncertainty, self.noise, self.rank)
+
+    @functools.cached_property
+    def _diagnostics(self) -> Diagnostics:
+        predictors = None
+        if np.isfinite(self.log_likelihood):
+            fitted = self._problem.likelihood.fitted(self._solved.rows, self._problem.series)
+            predictors = fitted.predictors
+        return diagnose(self._solved, predictors)
+
+    @property
+    def _state_space(self) -> StateSpaceLikelihood | None:
+        likelihood = self._problem.likelihood
+        return likelihood if isinstance(likelihood, StateSpaceLikelihood) else None
 
     def _interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
-        half = self._solved.half_width(level) * self._solved.errors * np.array([[-1], [1]])
-        with np.errstate(all="ignore"):
-            factors = np.exp(half / self.estimates)
-        additive = self._problem.signed | self.at_bound
-        ends = np.where(additive, self.estimates + half, self.estimates * factors)
-        low, high = np.clip(ends, *self._problem.limits)
+        scores = self._solved.half_width(level) * np.array([[-1], [1]])
+        low, high = self._solved.moved(scores, self._solved.errors)
         return low, high
 
     def _by_name(self, rows: np.ndarray) -> dict[str, Any]:
@@ -321,9 +338,14 @@ def solved(fit: Fit) -> SolvedProblem:
     return fit._solved
 
 
-def keep_problem(fit: Fit, problem: Problem) -> None:
-    """Spare a new fit from setting up again the problem that it was made from."""
-    vars(fit)["_problem"] = problem
+def keep(fit: Fit, problem: Problem | None, diagnostics: Diagnostics) -> None:
+    """Spare a new fit from working out again what it was made from."""
+    vars(fit).update({"_diagnostics": diagnostics} | ({"_problem": problem} if problem else {}))
+
+
+def doubts(fit: Fit) -> tuple[str, ...]:
+    """The warnings of a fit's checks of itself, which whatever rests on the fit should repeat."""
+    return *fit._diagnostics.warnings, *(w for w in fit.warnings if w.startswith(DISAGREEMENT))
 
 
 def require_optimum(fit: Any, verb: str) -> SolvedProblem:
@@ -352,6 +374,7 @@ def _checked_fit(fields: dict[str, Any]) -> Fit:
     count = len(fit.names)
     check_choices(fit.settings)
     require_single(fit.model, "A fit")
+    check_process(fit.model, fit.settings)
     if type(fit.model) not in (GLV, DrivenGLV):
         check_model_size(fit.model)
     if not (
@@ -375,15 +398,18 @@ def _uncertain_model(
     if not fit.ok:
         return None
     position, found = series_position(fit.data, series), solved(fit)
-    unknowns = found.problem.unknowns
+    unknowns, own = found.problem.unknowns, np.arange(found.rows.shape[1])
+    if fit._state_space is not None:
+        own = np.array(fit._state_space.columns.own)
     drawn = None if samples is None else samples[list(fit.names)].to_numpy()
     return UncertainModel(
-        model=fit.models[position],
-        row=found.rows[position],
-        places=unknowns.index[position][:, None] == np.arange(len(unknowns)),
+        model=without_noise(fit.models[position]),
+        row=found.rows[position, own],
+        places=unknowns.index[position, own][:, None] == np.arange(len(unknowns)),
         estimates=fit.estimates,
         covariance=fit.covariance,
         undetermined=fit.undetermined,
         half_width=found.half_width(level),
-        draws=None if drawn is None else unknowns.rows(drawn)[:, position],
+        draws=None if drawn is None else unknowns.rows(drawn)[:, position, own],
+        warnings=doubts(fit),
     )

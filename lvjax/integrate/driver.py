@@ -227,9 +227,9 @@ def _step(now: StepState, task: _BlockTask) -> tuple[StepState, Array, Array]:
     else:
         slots, passed, saved = now.slot[None], arrived[None], stepper.rows_to_save(after)[None]
         if schedule is not None:
+            system = stepper.system_at(after)
             after = stepper.jump(
-                after,
-                lambda y: jnp.where(arrived, schedule.state_after(stepper.system, y, now.slot), y),
+                after, lambda y: jnp.where(arrived, schedule.state_after(system, y, now.slot), y)
             )
     return after.replace(slot=sum(passed, start=now.slot)), jnp.where(passed, slots, times), saved
 

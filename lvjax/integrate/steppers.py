@@ -128,12 +128,16 @@ class Stepper(eqx.Module):
         order = self.options.solver.error_order(terms_for(self.options.solver))
         return next_step(error_ratio, step, order, self.system.limited(self.options, s))
 
+    def system_at(self, now: Any) -> System:
+        """The system that gives the state `now` its meaning."""
+        return self.system
+
     def jump(self, now: Any, change: Callable[[Block], Block]) -> StepState:
         """Go on from the state `change(y)`."""
         return now.replace(y=change(now.y))
 
     def rows_to_save(self, now: Any) -> Block:
-        return now.y[: len(self.system.w0)]
+        return now.y[: len(self.system.w0) + self.system.diffusion_rows]
 
     def diagnose(self, end: Any) -> Int[Array, " members"]:
         """The status code of members that ended with no step left to try."""
@@ -230,7 +234,7 @@ def smooth_stepper(system: System, options: Options) -> Stepper:
     """The quickest stepper for a model with no breaks, delays or noise."""
     solver = options.solver
     by_series = isinstance(solver, Taylor) or (options.default_solver and system.model.quadratic)
-    if by_series and options.dt is None:
+    if by_series and options.dt is None and not system.diffusion_rows:
         return TaylorStepper(system, options)
     if isinstance(solver, diffrax.AbstractERK) and solver.tableau.fsal:  # type: ignore[union-attr]
         return RungeKuttaStepper(system, options)

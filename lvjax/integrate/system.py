@@ -23,6 +23,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from lvjax import models
 from lvjax.fusion import row_max
+from lvjax.integrate.diffusion import Diffusion
 from lvjax.integrate.options import Options
 from lvjax.integrate.solution import Code
 from lvjax.models import Model
@@ -38,6 +39,9 @@ class System(eqx.Module):
     an equilibrium, steps grow without limit while a perturbation may oscillate. A system
     `with_tangent` therefore carries a control tangent after its state: the state's derivative in
     one generic direction of the start and the parameters, whose error limits the steps too.
+
+    A system with a `diffusion` carries that one's rows instead. Its state is then the centre of
+    the cloud of runs that noise would make.
     """
 
     model: Model
@@ -46,6 +50,7 @@ class System(eqx.Module):
     scale: Coordinates
     valid: Bool[Array, "*members"]
     with_tangent: bool = eqx.field(static=True)
+    diffusion: Diffusion | None = eqx.field(default=None, kw_only=True)
 
     @classmethod
     def start(
@@ -64,10 +69,17 @@ class System(eqx.Module):
     @property
     def y0(self) -> Coordinates:
         """The solver's first state."""
+        if self.diffusion is not None:
+            return jnp.concatenate([self.w0, self.diffusion.first_rows])
         if not self.with_tangent:
             return self.w0
         tangent = jnp.broadcast_to(_generic(self.w0.shape[:1]), self.w0.T.shape).T
         return jnp.concatenate([self.w0, tangent])
+
+    @property
+    def diffusion_rows(self) -> int:
+        """The number of rows after the state that are saved with it."""
+        return 0 if self.diffusion is None else self.diffusion.row_count
 
     def abundance(self, y: Coordinates) -> Coordinates:
         w = y[: len(self.w0)]
@@ -88,8 +100,14 @@ class System(eqx.Module):
         """The inverse of `abundance`, for species that are present."""
         return by_kind(self.model, lambda: jnp.log(x), lambda: x / self.unit)
 
+    def shifted(self, w: Coordinates, logs: Coordinates) -> Coordinates:
+        """The state `w` with each abundance multiplied by exp(`logs`)."""
+        return by_kind(self.model, lambda: w + logs, lambda: w * jnp.exp(logs))
+
     def rates(self, s: PerMember, y: Coordinates) -> Coordinates:
         """The derivative of the solver's state at elapsed time `s`."""
+        if self.diffusion is not None:
+            return self._moment_rates(self.diffusion, s, y)
         if not self.with_tangent:
             return self.state_rates(s, y)
         w, frozen_time = y[: len(self.w0)], lax.stop_gradient(s)
@@ -135,6 +153,9 @@ class System(eqx.Module):
         tolerance = by_kind(self.model, logarithmic, plain)
         if self.with_tangent:
             tolerance = jnp.concatenate([tolerance, 10 * options.rtol * (1 + sizes[count:])])
+        if self.diffusion is not None:
+            own = self.diffusion.tolerance(sizes[count:], options.rtol)
+            tolerance = jnp.concatenate([tolerance, own])
         return tolerance
 
     def error_ratio(
@@ -207,7 +228,8 @@ class System(eqx.Module):
 
     def member_axes(self) -> "System":
         """The `in_axes` that map a block to its members."""
-        return System(_member_axes(self.model), -1, -1, -1, -1, self.with_tangent)  # type: ignore[arg-type]
+        last = jax.tree.map(lambda _: -1, self)
+        return last.with_model(_member_axes(self.model))
 
     @property
     def unit(self) -> Coordinates:
@@ -225,6 +247,19 @@ class System(eqx.Module):
             ),
             lambda: _evaluate(model, "vector_field", t, x) / self.unit,
         )
+
+    def _moment_rates(self, diffusion: Diffusion, s: PerMember, y: Coordinates) -> Coordinates:
+        w, rows = jnp.split(y, [len(self.w0)])
+
+        def growth(logs: Coordinates) -> Coordinates:
+            moved = self.shifted(w, logs)
+            rates = self.state_rates(s, moved)
+            # A species that flows in from zero would have an infinite per-capita rate.
+            return by_kind(self.model, lambda: rates, lambda: rates / (jnp.abs(moved) + 1e-9))
+
+        added, changes = diffusion.rates(growth, self.abundance(w), rows)
+        added = by_kind(self.model, lambda: added, lambda: added * w)
+        return jnp.concatenate([self.state_rates(s, w) + added, changes])
 
     def _excess(self, y: Coordinates, log_limit: float) -> Coordinates:
         """Positive where an abundance is above exp(log_limit). It takes no slow logarithm."""

@@ -35,4 +35,6 @@ from lvjax.models.structure import require_autonomous as require_autonomous
 from lvjax.models.structure import require_ordinary as require_ordinary
 from lvjax.models.structure import require_single as require_single
 from lvjax.models.structure import structure_of as structure_of
+from lvjax.models.structure import with_noise as with_noise
 from lvjax.models.structure import without_disturbances as without_disturbances
+from lvjax.models.structure import without_noise as without_noise

@@ -1,12 +1,14 @@
 """What a model has, as one record, and the checks by which a verb refuses what it cannot take."""
 
 import dataclasses
+from collections.abc import Mapping
+from typing import Any
 
 from lvjax.errors import InputError
 from lvjax.models.model import Model, defining_class, require_model, require_no_members
 from lvjax.models.scenario.coefficient import Coefficient
 from lvjax.models.scenario.disturbances import Extinction, Intervention, Noise
-from lvjax.models.scenario.scenario import as_scenario
+from lvjax.models.scenario.scenario import Scenario, as_scenario
 
 JUMPS = "jumps or corners in time"
 
@@ -122,6 +124,20 @@ def without_disturbances(model: Model) -> Model:
     plan = dataclasses.replace(scenario._plan, targets=())
     undisturbed = scenario._with(_interventions=(), _noise=None, _extinction=None, _plan=plan)
     return undisturbed if undisturbed.coefficients else undisturbed.at(0.0)
+
+
+def with_noise(model: Model, intensities: Mapping[str, Any]) -> Model:
+    """The model with `Noise(**intensities)` in place of any that it has."""
+    return Scenario(model, noise=Noise(**intensities))
+
+
+def without_noise(model: Model) -> Model:
+    """The model with all that it has but its noise."""
+    has = structure_of(model)
+    if not has.noisy:
+        return model
+    quiet = as_scenario(model)._with(_noise=None)
+    return quiet if quiet._parts() else without_disturbances(model)
 
 
 def require_single(model: Model, verb: str) -> None:

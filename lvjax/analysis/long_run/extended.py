@@ -1,6 +1,6 @@
 """A system with further rows after its state, which the solver steps under error control too."""
 
-from typing import cast
+from typing import ClassVar, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -22,6 +22,8 @@ class ExtendedSystem(eqx.Module):
 
     base: System
     extra0: Coordinates
+
+    diffusion_rows: ClassVar[int] = 0
 
     def extra_rates(self, s: PerMember, w: Coordinates, extra: Coordinates) -> Coordinates:
         """The derivative of the further rows, where the base system's state is `w`."""

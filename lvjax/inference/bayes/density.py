@@ -13,6 +13,7 @@ from lvjax.display import listing
 from lvjax.errors import InputError
 from lvjax.inference.bayes.priors import Prior
 from lvjax.inference.likelihood import Variation
+from lvjax.inference.options import NOISE
 from lvjax.inference.problem.objective import FEW_UNKNOWNS, Objective
 from lvjax.inference.problem.problem import make_problem
 from lvjax.inference.result import Fit, solved
@@ -21,7 +22,6 @@ from lvjax.integrate.solution import Code
 from lvjax.models.arrays import AnyArray, as_float_array
 from lvjax.models.parameters import Address, parse_address
 
-NOISE = "noise"
 OTHERS = "*"
 
 Priors = Mapping[str, Callable[[Any], Any]]

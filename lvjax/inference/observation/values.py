@@ -143,7 +143,7 @@ def pack(
     detection_limit: Mapping[str, float],
 ) -> Observations:
     """Pack series whose species, and inputs, are in the model's order."""
-    count, length = len(data[0].species), _padded_length(max(map(len, data)))
+    count, length = len(data[0].species), padded_length(max(map(len, data)))
     if len(data) * length * (count + len(data[0].inputs)) > MAX_PADDED_VALUES:
         raise InputError(
             f"Each of the {len(data):,} series is padded to {length:,} rows, for the longest, "
@@ -192,6 +192,6 @@ def inputs_before(series: Series, ts: np.ndarray) -> Float[np.ndarray, "time inp
     return np.array(columns).reshape(len(columns), len(ts)).T
 
 
-def _padded_length(rows: int) -> int:
+def padded_length(rows: int) -> int:
     """Rounded up, so that series of similar lengths share one compiled program."""
     return max(24, 3 * 2 ** math.ceil(math.log2(rows / 3)))

@@ -20,6 +20,7 @@ from lvjax.inference.observation.values import Observations, Table
 from lvjax.inference.optimise import first_order, levenberg
 from lvjax.inference.optimise.levenberg import Minimum, minimise
 from lvjax.inference.optimise.optimum import NO_CONVERGENCE, Optimum, Termination
+from lvjax.inference.options import NOISE
 from lvjax.inference.problem.objective import Objective, Quadratic, normal_equations, with_slopes
 from lvjax.inference.problem.problem import Problem
 from lvjax.inference.problem.unknowns import Thetas
@@ -35,6 +36,10 @@ SAME_LOSS = 1e-3
 
 _LEAD_IN_STAGES = 3
 _SEARCH_RTOL = 1e-5
+# A candidate whose loss is within this of the best may yet win.
+_CONTENDER = 10.0
+# The step of a difference of gradients, in standard errors.
+_PROBE = 0.02
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,15 +61,24 @@ class Multistart:
     def run(self, problem: Problem, guess: np.ndarray | None, progress: Progress) -> Optimum:
         rng, objective = np.random.default_rng(self.seed), problem.objective
         if self.starts == 1 and guess is not None:
-            theta = _draw_starts(problem, guess, 1, rng)
-            return _choose(objective, [self._finish(objective, theta, Variation())])
+            return self.descend_from(objective, _draw_starts(problem, guess, 1, rng))
         found: list[Minimum] = []
         for _ in range(self.rounds):
             found.append(self._round(problem, guess, rng, progress))
             optimum = _choose(objective, found)
             if optimum.agreeing > 1 and optimum.converged:
                 break
-        return optimum
+        return _with_observed_curvature(optimum, self._plain, self.starts)
+
+    def descend_from(self, objective: Objective, theta: np.ndarray) -> Optimum:
+        """The optimum below one start."""
+        optimum = _choose(objective, [self._finish(objective, theta, Variation())])
+        return _with_observed_curvature(optimum, Variation(), 1)
+
+    @property
+    def _plain(self) -> Variation:
+        """No variation, in the shape of the others, so that one compiled program serves."""
+        return Variation(np.zeros(self.starts), np.ones(self.starts))
 
     def _round(
         self,
@@ -89,14 +103,15 @@ class Multistart:
         windowed = (number % 8 >= 6) & ~direct
         pulls = np.geomspace(0.7, min(0.2, 3 / rows), _LEAD_IN_STAGES)
         windows = np.geomspace(min(1.0, max(0.15, 8 / rows)), 1, _LEAD_IN_STAGES + 1)
-        plain = Variation(np.zeros(self.starts), np.ones(self.starts))
+        stages = [] if problem.likelihood.follows_data else list(zip(pulls, windows, strict=False))
+        plain = self._plain
 
         loose = np.asarray(np.maximum(np.asarray(dynamics.options.rtol), _SEARCH_RTOL))
         # Wild starts are often stiff. A tight step limit drops them, unless it drops everything.
         for max_steps in (300 + 10 * rows, int(dynamics.max_steps)):
             rough = objective.with_solver(max_steps, rtol=loose)
             theta = start
-            for stage, (pull, window) in enumerate(zip(pulls, windows, strict=False)):
+            for stage, (pull, window) in enumerate(stages):
                 progress("leading in", 1 + stage, total)
                 easier = Variation(pull * ~(windowed | direct), np.where(windowed, window, 1.0))
                 theta, _ = self._improve(rough, theta, easier, 15, 1e-2)
@@ -106,11 +121,42 @@ class Multistart:
                 break
 
         progress("polishing", total - 1, total)
-        contenders = ~(losses > losses.min() + max(10.0, 0.05 * data.used.sum()))
+        theta, losses = self._with_edges(problem, rough, theta, losses)
+        contenders = ~(losses > losses.min() + max(_CONTENDER, 0.05 * data.used.sum()))
         careful = objective.with_solver(min(10 * max_steps, int(dynamics.max_steps)))
         minimum = self._finish(careful, theta, plain._replace(window=contenders.astype(float)))
         progress("done", total, total)
         return minimum
+
+    def _with_edges(
+        self, problem: Problem, objective: Objective, theta: np.ndarray, losses: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The candidates, the worst replaced by the best with no process noise, and with no other.
+
+        The likelihood often has an optimum at either edge besides one between them (Dennis et
+        al., 2006), and descents from inside rarely find those.
+        """
+        unknowns, theta, losses = objective.unknowns, theta.copy(), losses.copy()
+        levels = np.isin(problem.columns, problem.layout.columns.get(NOISE, ()))
+        edges = [
+            unknowns.spread & own for own in (~levels, levels) if (unknowns.spread & own).any()
+        ]
+        for edge, worst in zip(edges, np.argsort(-losses)[:-1], strict=False):
+            at_edge = np.where(edge, unknowns.lower, theta)
+            held = dataclasses.replace(
+                unknowns, upper=np.where(edge, unknowns.lower, unknowns.upper)
+            )
+            held_objective = objective._replace(unknowns=held)
+            # A few steps show whether the edge can compete.
+            for iterations in (3, 30):
+                at_edge, found = self._improve(
+                    held_objective, at_edge, self._plain, iterations, 1e-3
+                )
+                if not found.min() < losses.min() + _CONTENDER:
+                    break
+            else:
+                theta[worst], losses[worst] = at_edge[found.argmin()], found.min()
+        return theta, losses
 
     def _improve(
         self,
@@ -183,6 +229,49 @@ def _choose(objective: Objective, found: list[Minimum]) -> Optimum:
         starts=len(losses),
         agreeing=agreeing,
     )
+
+
+def _with_observed_curvature(optimum: Optimum, plain: Variation, batch: int) -> Optimum:
+    """The optimum with its curvature measured, where the likelihood gives only a rough one.
+
+    Differences of the exact gradient need no new program. They are taken along the directions
+    that the rough curvature finds well determined, and that no bound blocks.
+    """
+    objective, theta, rough = (
+        optimum.objective.with_solver(mode="forward"),
+        optimum.theta,
+        optimum.curvature,
+    )
+    if not objective.likelihood.follows_data or not optimum.converged or rough is None:
+        return optimum
+    rough, (lower, upper) = (
+        rough.astype(float),
+        (objective.unknowns.lower, objective.unknowns.upper),
+    )
+    free = np.minimum(theta - lower, upper - theta) > 2 * _PROBE / np.sqrt(np.diagonal(rough) + 1)
+    curvatures, directions = np.linalg.eigh(rough * np.outer(free, free))
+    axes = directions[:, curvatures > 0.1] / np.sqrt(curvatures[curvatures > 0.1])
+    if not axes.size:
+        return optimum
+    room = np.minimum(theta - lower, upper - theta)[:, None] / (
+        np.abs(axes * free[:, None]) + 1e-300
+    )
+    sizes = np.minimum(_PROBE, np.where(free[:, None], room, np.inf).min(axis=0))
+    probes = theta + np.concatenate([(axes * sizes).T, -(axes * sizes).T])
+    batches = np.resize(probes, (-(-len(probes) // batch), batch, len(theta)))
+    found = [
+        levenberg.descend(objective, part, plain, np.array(0), np.array(1.0)).quadratic
+        for part in batches
+    ]
+    losses, gradients = (np.concatenate([q[k] for q in found])[: len(probes)] for k in (0, 1))
+    if not np.isfinite(losses).all():
+        return optimum
+    up, down = np.split(gradients, 2)
+    ratio = (up - down) @ axes / (2 * sizes[:, None])
+    # A ratio far from 1 means that the loss is not quadratic there, and no better guide.
+    factors, turn = np.linalg.eigh((ratio + ratio.T) / 2)
+    basis = rough @ axes @ turn
+    return optimum._replace(curvature=rough + basis * (np.clip(factors, 0.1, 10) - 1) @ basis.T)
 
 
 def _termination(best: Minimum, lonely: bool) -> Termination:

@@ -16,7 +16,7 @@ from lvjax.declarations import ValueKind, declarations
 from lvjax.errors import InputError, unknown_name
 from lvjax.inference.observation.errors import make_error_model
 from lvjax.inference.observation.values import absent_species, check_values, detection_limits
-from lvjax.inference.options import SearchOptions, Settings, check_choices
+from lvjax.inference.options import NOISE, SearchOptions, Settings, check_choices
 from lvjax.inference.problem.data import (
     Assignment,
     align,
@@ -57,15 +57,38 @@ def template_of(model: Any, data: Sequence[Series], species: Any) -> Model:
     if not isinstance(model, Model):
         raise InputError(f"fit needs a family such as lvjax.Classic, or a model; got {model!r}.")
     models.require_single(model, "fit")
-    if models.structure_of(model).noisy:
-        raise InputError(
-            "fit compares the data with one trajectory, so it takes errors of observation but not "
-            "noise in the dynamics. Fit the model without its Noise."
-        )
     if type(model) is models.GLV and inputs:
         effects = np.zeros((len(model.species), inputs))
         return DrivenGLV(r=model.r, A=model.A, B=effects, u=np.zeros(inputs), species=model.species)
     return model
+
+
+def has_process_noise(model: Model, settings: Settings) -> bool:
+    """Whether the population itself is taken to be noisy."""
+    return settings.process is not None or models.structure_of(model).noisy
+
+
+def with_process(model: Model, process: Any) -> Model:
+    """The model with its own environmental noise, if it has any, in the shape `process` asks."""
+    noise = models.structure_of(model).noise
+    if noise is None or "environmental" not in noise.parameters or process is None:
+        return model
+    guess = np.broadcast_to(noise.environmental, len(model.species))
+    shaped = guess if process == "species" else guess.mean()
+    return models.with_noise(model, noise.parameters | {"environmental": shaped})
+
+
+def check_process(model: Model, settings: Settings) -> None:
+    """Refuse what a fit with process noise cannot take."""
+    if not has_process_noise(model, settings):
+        return
+    if models.structure_of(model).delayed:
+        raise InputError(
+            "A fit with process noise does not take delays: its filter would have to carry the "
+            "whole past. Fit without process noise, or replace the delay by a chain of stages."
+        )
+    if any(str(address).partition("[")[0] == NOISE for address in settings.per_series):
+        raise InputError("Series share their noise levels. For other precisions, give weights.")
 
 
 def read_options(
@@ -84,7 +107,9 @@ def read_options(
     settings, search = _from_keywords(Settings, keywords), _from_keywords(SearchOptions, keywords)
     if settings.noise == "species" and error == "poisson":
         raise InputError("Poisson errors have no noise level; negative-binomial errors do.")
-    fixed = _known_values(model, search.free, settings) | _fixed(settings.fixed, model, guessed)
+    check_process(model, settings)
+    fixed = _known_values(model, search.free, settings) | _quiet_species(model, settings)
+    fixed |= _fixed(settings.fixed, model, guessed)
     inputs = _driven_parameters(model, data)
     return dataclasses.replace(settings, fixed=fixed, inputs=inputs), search
 
@@ -228,6 +253,15 @@ def _known_values(model: Model, free: Sequence[str], settings: Settings) -> dict
     return held
 
 
+def _quiet_species(model: Model, settings: Settings) -> dict[str, float]:
+    """The intensities that stay at zero: those of species which a `Noise` leaves out."""
+    noise, held = models.structure_of(model).noise, {}
+    for kind, sizes in {} if noise is None else noise.parameters.items():
+        if np.ndim(sizes) and np.any(sizes) and not (kind == "environmental" and settings.process):
+            held |= {f"noise.{kind}[{i}]": 0.0 for i in np.flatnonzero(np.asarray(sizes) == 0)}
+    return held
+
+
 def _solver_name(solver: diffrax.AbstractSolver | str | None) -> str | None:
     """A saved fit names its solver, so the solver must be one of diffrax's at its defaults."""
     if solver is None or isinstance(solver, str):
@@ -251,7 +285,8 @@ def with_penalty(settings: Settings, model: Model, guessed: bool) -> tuple[Setti
     penalty: Any = settings.penalty
     refine, differences = settings.refine, settings.differences
     community, count, notes = type(model) in (models.GLV, DrivenGLV), len(model.species), []
-    if penalty is None and community and not guessed and count > FEW_SPECIES:
+    noisy = has_process_noise(model, settings)
+    if penalty is None and community and not guessed and count > FEW_SPECIES and not noisy:
         penalty = "ridge"
         notes.append(f"With {count} species, a ridge penalty is the default. {UNPENALISED}")
     if penalty is None or (_is_strength(penalty) and penalty == 0):
@@ -260,6 +295,8 @@ def with_penalty(settings: Settings, model: Model, guessed: bool) -> tuple[Setti
                 raise InputError(f'{name} applies only with a penalty, such as penalty="ridge".')
         return dataclasses.replace(settings, penalty={}), notes
 
+    if noisy:
+        raise InputError("A penalty does not go with process noise: give one or the other.")
     if not community:
         raise InputError(f"A penalty applies only to GLV; got {type(model).__name__}.")
     if count > MAX_SPECIES or len(settings.inputs) > _MAX_INPUTS:

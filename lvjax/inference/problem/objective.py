@@ -70,6 +70,7 @@ class Evaluation(NamedTuple):
     noise: Float[AnyArray, "candidates groups"]
     code: Int[AnyArray, " candidates"]
     steps: Int[AnyArray, " candidates"]
+    predictors: PredictorBatch
 
 
 class Quadratic(NamedTuple):
@@ -129,7 +130,7 @@ def normal_equations(
     weights: PredictorBatch,
 ) -> tuple[Array, Array]:
     """The gradient and curvature in theta, from those in each predictor."""
-    slopes = jnp.where(weights > 0, slopes, 0)
+    slopes = jnp.where(weights > 0, slopes[..., : weights.shape[-2], :], 0)
     gradient = jnp.einsum("dctis,ctis->csd", slopes, score)
     curvature = jnp.einsum("dctis,ectis->csde", slopes * weights, slopes)
     places = jax.nn.one_hot(
@@ -220,4 +221,4 @@ def _assess(
     )(rows, predictors, tables)
     sound = (effort.code == Code.OK) & jnp.isfinite(misfit.loss) & lengths.any(axis=1)
     loss = jnp.where(sound, misfit.loss, jnp.inf)
-    return Evaluation(loss, misfit.rss, misfit.noise, *effort), misfit
+    return Evaluation(loss, misfit.rss, misfit.noise, *effort, predictors), misfit

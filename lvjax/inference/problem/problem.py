@@ -16,7 +16,8 @@ from lvjax.inference.likelihood import Dynamics, Likelihood, TrajectoryLikelihoo
 from lvjax.inference.observation.errors import make_error_model
 from lvjax.inference.observation.model import make_observation_model
 from lvjax.inference.observation.values import absent_species, pack, typical_sizes
-from lvjax.inference.options import Settings
+from lvjax.inference.options import NOISE, Settings
+from lvjax.inference.problem.arguments import has_process_noise
 from lvjax.inference.problem.data import series_names, with_inputs
 from lvjax.inference.problem.objective import Objective
 from lvjax.inference.problem.unknowns import (
@@ -26,6 +27,7 @@ from lvjax.inference.problem.unknowns import (
     make_unknowns,
     value_limits,
 )
+from lvjax.inference.state_space.setup import make_state_space
 from lvjax.integrate.arguments import usual_room
 from lvjax.integrate.options import Mode, Options, make_options
 from lvjax.models import Model, structure_of, with_parameters
@@ -106,20 +108,26 @@ def make_problem(
     absent = absent_species(series, model.factored)
     likelihood = make_likelihood(model, own, series, settings, absent, sizes, mode)
     extra, anonymous = likelihood.extra_unknowns(sizes), likelihood.dynamics.model
-    layout = RowLayout(model, extra)
+    layout = RowLayout(model, extra, likelihood.spreads)
 
-    held = held_values(layout, model, settings, absent)
+    held = held_values(layout, model, settings, absent, likelihood.known_starts())
     unseen = ~likelihood.data.used.any(axis=(0, 2))
     if unseen.any():
         sizes = _sizes_of_unseen(anonymous, own, sizes, unseen, held[0, : own.size])
+        if layout.shapes.get(NOISE) and NOISE in extra:
+            held[:, layout.columns[NOISE][unseen]] = 0  # No value depends on these.
     natural = np.concatenate([natural_sizes(anonymous, own, sizes), *map(np.ravel, extra.values())])
+    for name, typical in likelihood.spreads.items():
+        natural[layout.columns[name]] = typical
     if type(model) is DrivenGLV and likelihood.dynamics.driven == tuple(layout.columns["u"]):
         largest = np.abs(likelihood.data.inputs).max(axis=(0, 2))
         natural[layout.columns["B"]] /= np.where(largest > 0, largest, 1)
     typical = natural
     if guessed:
         guess = np.abs(layout.flatten(model, sizes.abundance))
-        typical = np.where(guess > 0, np.clip(guess, 1e-3 * natural, natural), natural)
+        typical = np.where(
+            (guess > 0) & ~layout.spread, np.clip(guess, 1e-3 * natural, natural), natural
+        )
     unknowns = make_unknowns(layout, held, typical, settings)
     return Problem(model, series, settings, unknowns, likelihood, layout, natural, absent)
 
@@ -147,7 +155,10 @@ def make_likelihood(
         options = dataclasses.replace(options, history_steps=usual_room(len(data.elapsed)))
     max_steps = np.array(100_000 + 100 * len(data.elapsed), np.int32)
     driven = tuple(int(layout.locate(address)) for address in settings.inputs.values())
-    return TrajectoryLikelihood(Dynamics(anonymous, options, max_steps, driven), observation, data)
+    dynamics = Dynamics(anonymous, options, max_steps, driven)
+    if has_process_noise(model, settings):
+        return make_state_space(model, dynamics, observation, data, settings, sizes)
+    return TrajectoryLikelihood(dynamics, observation, data)
 
 
 def _sizes_of_unseen(

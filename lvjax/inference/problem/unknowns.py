@@ -4,10 +4,13 @@ A series has one flat row of numbers: every parameter entry, the start, and any 
 adds. Each is a constant or one of the unknowns, which series may share. An unknown is
 scale * exp(theta) where it must be positive, and otherwise scale * sinh(theta): relative far from
 zero, yet able to reach it. The scales carry the units, so theta has none.
+
+A spread, such as the intensity of noise, is scale * sqrt(sinh(theta)). The likelihood depends on
+its square, so in any coordinate that is linear in the spread, zero would look like an optimum.
 """
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -31,9 +34,15 @@ _REACH = 30.0
 
 
 class RowLayout(Layout):
-    """The places in a row: those of the model, then a likelihood's `extra` positive unknowns."""
+    """The places in a row: those of the model, then a likelihood's `extra` positive unknowns.
 
-    def __init__(self, model: Model, extra: Mapping[str, np.ndarray]) -> None:
+    Attributes:
+        spread: The columns of the `spreads`, which may be the model's or extra, and may be zero.
+    """
+
+    def __init__(
+        self, model: Model, extra: Mapping[str, np.ndarray], spreads: Iterable[str] = ()
+    ) -> None:
         super().__init__(model)
         self.parameter_names, self.model_size = list(model.parameters), self.size
         for name, typical in extra.items():
@@ -43,12 +52,16 @@ class RowLayout(Layout):
             self.columns[name] = self.size + np.arange(typical.size).reshape(typical.shape)
             self.constraints = np.append(self.constraints, ["positive"] * typical.size)
             self.size += typical.size
+        self.spread = np.zeros(self.size, bool)
+        for name in spreads:
+            self.spread[self.columns[name]] = True
+        self.constraints = np.where(self.spread, "nonnegative", self.constraints)
 
     def labels(self) -> list[str]:
-        # `Layout` lists the start last.
-        labels, count = super().labels(), len(self.species)
-        first = self.model_size - count
-        return labels[:first] + labels[-count:] + labels[first:-count]
+        labels = super().labels()[: self.model_size - len(self.species)]
+        for name in list(self.shapes)[len(self.parameter_names) :]:
+            labels += [f"{name}[{s}]" for s in self.species] if self.shapes[name] else [name]
+        return labels
 
     def flatten(self, model: Model, x0: Any) -> Float[np.ndarray, " columns"]:
         """The row of a model and a start, with NaN for the extra unknowns."""
@@ -75,6 +88,7 @@ class Unknowns:
     constants: Float[np.ndarray, "series columns"]
     scale: Float[np.ndarray, " unknowns"]
     positive: Bool[np.ndarray, " unknowns"]
+    spread: Bool[np.ndarray, " unknowns"]
     lower: Float[np.ndarray, " unknowns"]
     upper: Float[np.ndarray, " unknowns"]
     varied: tuple[int, ...] = dataclasses.field(metadata={"static": True})
@@ -89,18 +103,24 @@ class Unknowns:
         if self.linear:
             # A linear coordinate may be large enough to overflow in the branch that is not taken.
             return self.scale * xp.where(self.positive, xp.exp(theta * self.positive), theta)
-        return self.scale * xp.where(self.positive, xp.exp(theta), xp.sinh(theta))
+        plain = xp.where(self.positive, xp.exp(theta), xp.sinh(theta))
+        return self.scale * xp.where(self.spread, self._roots(theta), plain)
 
     def slopes(self, theta: Any) -> Any:
         """The derivative of `values`."""
         xp = _namespace(theta)
         if self.linear:
             return xp.where(self.positive, self.values(theta), self.scale)
-        return self.scale * xp.where(self.positive, xp.exp(theta), xp.cosh(theta))
+        plain = xp.where(self.positive, xp.exp(theta), xp.cosh(theta))
+        return self.scale * plain / xp.where(self.spread, 2 * self._roots(theta), 1)
+
+    def _roots(self, theta: Any) -> Any:
+        xp = _namespace(theta)
+        return xp.sqrt(xp.sinh(xp.where(self.spread, theta, 1)))
 
     def coordinates(self, values: np.ndarray) -> np.ndarray:
         """The inverse of `values`, moved inside the bounds."""
-        theta = _invert(values, self.scale, self.positive)
+        theta = _invert(values, self.scale, self.positive, self.spread)
         if self.linear:
             theta = np.where(self.positive, theta, values / self.scale)
         return np.clip(theta, self.lower, self.upper)
@@ -127,10 +147,15 @@ class Unknowns:
 
 
 def held_values(
-    layout: Layout, model: Model, settings: Settings, absent: Bool[np.ndarray, "series species"]
+    layout: Layout,
+    model: Model,
+    settings: Settings,
+    absent: Bool[np.ndarray, "series species"],
+    known_starts: Float[np.ndarray, "series species"],
 ) -> Float[np.ndarray, "series columns"]:
     """The value of each place that is not estimated; NaN in the others."""
     held = np.full((len(absent), layout.size), np.nan)
+    held[:, layout.columns[START]] = known_starts
     for address, given in settings.fixed.items():
         columns = layout.locate(address)
         try:
@@ -155,7 +180,7 @@ def held_values(
 
 
 def make_unknowns(
-    layout: Layout, held: np.ndarray, typical: Float[np.ndarray, " columns"], settings: Settings
+    layout: RowLayout, held: np.ndarray, typical: Float[np.ndarray, " columns"], settings: Settings
 ) -> Unknowns:
     """Number the places that are not `held`, and give them coordinates and bounds."""
     separate = np.zeros(layout.size, bool)
@@ -164,7 +189,10 @@ def make_unknowns(
     for address in settings.shared:
         separate[layout.locate(address)] = False
     for address in (*settings.per_series, *settings.shared):
-        if not np.isnan(held[:, layout.locate(address)]).any():
+        columns = np.ravel(layout.locate(address))
+        # A start that is known from the data is each series' own already.
+        from_data = layout.spread.any() and np.isin(columns, layout.columns[START]).all()
+        if not np.isnan(held[:, columns]).any() and not from_data:
             raise InputError(f"{address} is fixed, so it can be neither shared nor per series.")
 
     free = np.isnan(held)
@@ -177,10 +205,11 @@ def make_unknowns(
     columns = distinct // len(held)
 
     constraints = layout.constraints[columns]
-    positive = constraints == "positive"
-    scale = typical[columns] * np.select([positive, constraints == "real"], [1.0, 0.3], 0.03)
+    positive, spread = constraints == "positive", layout.spread[columns]
+    broad = (constraints == "real") | spread
+    scale = typical[columns] * np.select([positive, broad], [1.0, 0.3], 0.03)
     low, high = (
-        _invert(limit[columns], scale, positive) for limit in value_limits(layout, settings)
+        _invert(limit[columns], scale, positive, spread) for limit in value_limits(layout, settings)
     )
     # Rates stay strictly positive, so that no species is cut loose from the others for good.
     floor = np.where(constraints == "nonnegative", 1e-10, np.minimum(-_REACH, high - 1))
@@ -189,6 +218,7 @@ def make_unknowns(
         constants=np.where(free, 0.0, held),
         scale=scale,
         positive=positive,
+        spread=spread,
         lower=np.maximum(low, floor),
         upper=np.minimum(high, np.maximum(_REACH, low + 1)),
         varied=tuple(np.unique(columns).tolist()),
@@ -220,9 +250,13 @@ def value_limits(layout: Layout, settings: Settings) -> tuple[np.ndarray, np.nda
     return low, high
 
 
-def _invert(values: np.ndarray, scale: np.ndarray, positive: np.ndarray) -> np.ndarray:
-    with np.errstate(divide="ignore"):
-        return np.where(positive, np.log(np.maximum(values, 0) / scale), np.arcsinh(values / scale))
+def _invert(
+    values: np.ndarray, scale: np.ndarray, positive: np.ndarray, spread: np.ndarray
+) -> np.ndarray:
+    with np.errstate(divide="ignore", over="ignore"):
+        ratios = values / scale
+        plain = np.arcsinh(np.where(spread, ratios**2, ratios))
+        return np.where(positive, np.log(np.maximum(ratios, 0)), plain)
 
 
 def _namespace(array: Any) -> Any:

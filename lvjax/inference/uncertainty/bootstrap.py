@@ -20,7 +20,9 @@ from lvjax.errors import (
 )
 from lvjax.inference.likelihood import Variation
 from lvjax.inference.optimise.levenberg import descend
+from lvjax.inference.prediction.draws import with_noise_levels
 from lvjax.inference.result import Fit, require_optimum, solved
+from lvjax.inference.state_space.likelihood import StateSpaceLikelihood
 from lvjax.integrate.options import check_result_size
 from lvjax.progress import Progress, reporting
 
@@ -109,8 +111,9 @@ def bootstrap(
     """Refit many resampled data sets, each from the fit's own optimum.
 
     Args:
-        method: "parametric" draws from the fitted error model. "residual" draws from the fit's
-            own residuals, for normal or lognormal errors with no censored values.
+        method: "parametric" draws from the fitted error model, and any process noise. "residual"
+            draws from the fit's own residuals, for normal or lognormal errors with no censored
+            values. With process noise, every replicate keeps the first values.
     """
     optimum = require_optimum(fit, "bootstrap")
     if method not in ("parametric", "residual"):
@@ -120,12 +123,13 @@ def bootstrap(
     check_result_size(count, len(observations.values), observations.values[0].size)
     drawn = _resample(fit, count, method, np.random.default_rng(check_seed(seed)))
 
+    drawn = np.where(problem.likelihood.scored, drawn, observations.values)
     used, values, censored = observations.used, drawn, None
     if observations.censored is not None:
         limits = np.array(
             [[fit.settings.detection_limit.get(name, 0.0)] for name in fit.model.species]
         )
-        censored = used & (drawn < limits)
+        censored = problem.likelihood.scored & (drawn < limits)
         values, drawn = np.where(censored, limits, drawn), np.where(censored, 0, drawn)
     variation = Variation(values=np.where(used, values, 1), censored=censored)
 
@@ -159,20 +163,32 @@ def _resample(
     """New values for each replicate: its own true states, measured with new errors."""
     optimum = solved(fit)
     likelihood, series = optimum.problem.likelihood, optimum.problem.series
-    observation, data, used = likelihood.observation, likelihood.data, likelihood.data.used
-    states = np.where(used, likelihood.simulate(optimum.rows, series, count, rng), 1)
-    noise, weights = np.nan_to_num(optimum.unbiased_noise, nan=1.0), np.where(used, data.weights, 1)
+    observation, data, scored = likelihood.observation, likelihood.data, likelihood.scored
+    noise = with_noise_levels(optimum, fit.estimates[None]).noise[0]
+    weights, shape = np.where(scored, data.weights, 1), (count, *data.values.shape)
+
+    def states() -> np.ndarray:
+        return np.where(scored, likelihood.simulate(optimum.rows, series, count, rng), 1)
+
     if method == "parametric":
-        return observation.draw(rng, states, noise, weights)
+        true = states()
+        # A replicate whose population ran away has no values, and counts as a refit that failed.
+        drawn = observation.draw(rng, np.nan_to_num(true, nan=1), noise, weights)
+        return np.where(np.isnan(true), np.nan, drawn)
 
     if fit.settings.error not in ("normal", "lognormal") or data.censored is not None:
         raise InputError(
             "The residual bootstrap needs normal or lognormal errors and no censored zeros."
         )
     predictors = likelihood.fitted(optimum.rows, series).predictors
-    residuals = likelihood.standardise(predictors, noise, data)[used]
-    standard = (residuals - residuals.mean()) / residuals.std()
-    errors = noise[:, None] / np.sqrt(weights) * rng.choice(standard, states.shape)
+    residuals = likelihood.standardise(predictors, noise, data)[scored]
+    standard = rng.choice((residuals - residuals.mean()) / residuals.std(), shape)
+    if isinstance(likelihood, StateSpaceLikelihood):
+        return likelihood.from_residuals(optimum.rows, standard)
+    true = states()
     with np.errstate(all="ignore"):
-        drawn = observation.predictors(states, np.log(states)) + errors
+        drawn = (
+            observation.predictors(true, np.log(true))
+            + noise[:, None] / np.sqrt(weights) * standard
+        )
     return np.exp(drawn) if observation.errors.logarithmic else np.asarray(drawn)

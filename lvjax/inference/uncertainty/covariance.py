@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 from lvjax.display import listing
 from lvjax.inference.optimise.optimum import Optimum
 from lvjax.inference.optimise.regression import RegressionStart
+from lvjax.inference.options import NOISE
 from lvjax.inference.problem.objective import information, information_is_affordable
 from lvjax.inference.problem.problem import Problem
 from lvjax.inference.problem.unknowns import Unknowns
@@ -43,7 +44,8 @@ def estimate_uncertainty(problem: Problem, optimum: Optimum) -> Uncertainty:
     if optimum.regression is not None:
         return _under_penalty(problem, optimum, optimum.regression)
     unknowns, theta, likelihood = problem.unknowns, optimum.theta, problem.likelihood
-    count = int(likelihood.data.used.sum()) if likelihood.profiles_noise else None
+    estimated = likelihood.profiles_noise or unknowns.spread.any()
+    count = int(likelihood.scored.sum()) if estimated else None
     if optimum.curvature is None or not np.isfinite(optimum.evaluation.loss):
         flat = _invert(unknowns, problem.labels, theta, np.zeros((len(theta),) * 2), count)
         return flat._replace(warnings=())
@@ -110,7 +112,7 @@ def _penalised_covariance(
 
     # What counts as flat or vague is measured in the problem's coordinates, not the linear ones.
     whole, linear = problem.unknowns, optimum.theta[kept]
-    fields = ("scale", "positive", "lower", "upper")
+    fields = ("scale", "positive", "spread", "lower", "upper")
     unknowns = dataclasses.replace(whole, **{name: getattr(whole, name)[kept] for name in fields})
     theta = np.where(unknowns.positive, linear, np.arcsinh(linear))
     stretch = np.where(unknowns.positive, 1, np.cosh(theta))
@@ -147,23 +149,46 @@ def _invert(
     slopes, values = unknowns.slopes(theta), unknowns.values(theta)
     margin = 1e-6
     at_bound = (theta <= unknowns.lower + margin) | (theta >= unknowns.upper - margin)
+    # Near zero a spread's own slope has no bound. Its error is the rise that its square's gives.
+    square_errors = np.abs(2 * values * slopes) * np.sqrt(np.diagonal(covariance))
+    rises = (
+        2
+        * values
+        * slopes
+        / np.where(unknowns.spread, np.sqrt(values**2 + square_errors) + values, 1)
+    )
+    slopes = np.where(unknowns.spread, rises, slopes)
+    at_zero = unknowns.spread & at_bound & (theta < 2 * margin)
     relative = slopes / np.where(at_bound | (values == 0), slopes, values)
     warnings = [
         f"The data cannot determine {_combination(labels, direction, relative)}."
         for direction in _sparse_basis(directions[:, flat])
     ]
+    # A spread's coordinate does not count e-folds near zero, and its interval says enough.
+    others = directions[:, ~flat] * ~unknowns.spread[:, None]
+    vague = others[:, variances * (others**2).sum(axis=0) > _VAGUE**2]
     warnings += [
         f"The data barely determine {_combination(labels, direction, relative)}."
-        for direction in _sparse_basis(directions[:, ~flat][:, variances > _VAGUE**2])
+        for direction in _sparse_basis(vague)
     ]
     if len(warnings) > 8:
         warnings[8:] = [f"{len(warnings) - 8} more combinations are undetermined, or barely so."]
-    if at_bound.any():
-        names = listing(np.array(labels)[at_bound])
+    notes = [_at_zero(label) for label in np.array(labels)[at_zero]]
+    if (at_bound & ~at_zero).any():
+        names = listing(np.array(labels)[at_bound & ~at_zero])
         warnings.append(f"At a bound, where a standard error is only a rough guide: {names}.")
     undetermined = np.linalg.norm(directions[:, flat], axis=1) > 1e-3
     return Uncertainty(
-        covariance * np.outer(slopes, slopes), undetermined, at_bound, rank, warnings
+        covariance * np.outer(slopes, slopes), undetermined, at_bound, rank, warnings, notes
+    )
+
+
+def _at_zero(label: str) -> str:
+    observed = label.partition("[")[0] == NOISE
+    meaning = "error of observation" if observed else "noise in the dynamics"
+    return (
+        f"The estimate of {label} is at zero: the data show no such {meaning}, though they allow "
+        "as much as its interval."
     )
 
 

@@ -90,7 +90,7 @@ def profile(
     threshold = optimum.half_width(level) ** 2
     if optimum.has_noise:
         # The F test's threshold, which is exact for a linear model of unknown variance.
-        threshold = fit.observations * math.log1p(threshold / optimum.freedom)
+        threshold = optimum.observations * math.log1p(threshold / optimum.freedom)
     with reporting(progress) as report:
         paths, failed = _trace(fit, chosen, math.sqrt(threshold) + 0.6, report)
 

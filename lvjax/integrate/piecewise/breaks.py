@@ -182,6 +182,7 @@ class PiecewiseRun(NamedTuple):
             scale=now.scale,
             valid=system.valid,
             with_tangent=system.with_tangent,
+            diffusion=system.diffusion,
             windows=self._window(now.clock_breaks, upcoming),
             gone=now.gone,
             delayed=jnp.zeros((1 + system.with_tangent, len(self.has.delayed_species))),
@@ -332,7 +333,13 @@ class PiecewiseRun(NamedTuple):
         for k, intervention in enumerate(self.has.interventions):
             acts, effect = due.interventions[k], intervention.effect(now.interventions[k])
             where = acts & np.isin(np.arange(len(now.scale)), self.has.targets[k])
-            now = _jumped(now, *events.intervene(self._system_at(now), now.w, effect, where), acts)
+            system = self._system_at(now)
+            w, scale = events.intervene(system, now.w, effect, where)
+            if system.diffusion is not None:
+                slopes = events.log_slopes(system, now.w, effect, where)
+                rows = system.diffusion.after_jump(now.y[len(w) :], slopes)
+                now = now.replace(y=jnp.concatenate([now.w, rows]))
+            now = _jumped(now, w, scale, acts)
             now = now.replace(gone=now.gone & events.is_absent(self._system_at(now), now.w))
         return now.replace(interventions=now.interventions + due.interventions)
 

@@ -43,6 +43,17 @@ def intervene(system: System, w: Vector, effect: Effect, where: Mask) -> tuple[V
     return moved + jnp.where(shifts, jnp.log(jnp.where(factor > 0, factor, 1)), 0), scale
 
 
+def log_slopes(system: System, w: Vector, effect: Effect, where: Mask) -> Vector:
+    """The derivative of each log abundance after an intervention in its value before."""
+    factor, amount = effect
+    if amount is None:
+        assert factor is not None
+        return jnp.where(where & (factor <= 0), 0, jnp.ones_like(w))
+    x = system.abundance(w)
+    left = x + amount > 0
+    return jnp.where(where & (amount != 0), left * x / jnp.where(left, x + amount, 1), 1)
+
+
 def is_absent(system: System, w: Vector) -> Mask:
     return by_kind(system.model, lambda: system.scale == 0, lambda: w == 0)
 

@@ -34,16 +34,13 @@ def noisy_step(equations: DelayEquations, s: Scalar, w: Vector, h: Scalar, key: 
     if "environmental" in spread:
         kick = spread["environmental"] * (draws["environmental"] - spread["environmental"] / 2)
 
-    def kicked(w: Vector) -> Vector:
-        return by_kind(model, lambda: w + kick, lambda: w * jnp.exp(kick))
-
     def not_negative(w: Vector) -> Vector:
         return by_kind(model, lambda: w, lambda: jnp.where(w < 0, 0, w))
 
     first = equations.rates(s, w)
-    second = equations.rates(s + h, not_negative(kicked(w + h * first)))
-    end, scale = not_negative(kicked(w + h / 2 * first) + h / 2 * second), system.scale
-    path_end = end
+    second = equations.rates(s + h, not_negative(system.shifted(w + h * first, kick)))
+    end = not_negative(system.shifted(w + h / 2 * first, kick) + h / 2 * second)
+    path_end, scale = end, system.scale
 
     if set(spread) != {"environmental"}:
         x = system.abundance(end)

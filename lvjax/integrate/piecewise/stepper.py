@@ -71,8 +71,11 @@ class PiecewiseStepper(Stepper):
         # Of two breaks that coincide, rounding may put the second a little before the first.
         return super().next_step(s, error_ratio, jnp.maximum(step, 0))
 
+    def system_at(self, now: PiecewiseState) -> System:
+        return self.system.restarted(self.system.w0, now.scale)
+
     def jump(self, now: PiecewiseState, change: Callable[[Block], Block]) -> PiecewiseState:
-        before, rest = jnp.split(now.y, [len(self.system.model.species)])
+        before, rest = jnp.split(now.y, [self._saved_rows])
         after = change(before)
         order = jnp.where((after != before).any(axis=0), STATE_JUMPS, SMOOTH)
         return now.replace(y=jnp.concatenate([after, rest])).with_jump(order)
@@ -80,8 +83,8 @@ class PiecewiseStepper(Stepper):
     def rows_to_save(self, now: PiecewiseState) -> Block:
         count = len(self.system.model.species)
         if self._scales_change:
-            return jnp.concatenate([now.y[:count], now.scale[:count]])
-        return now.y[:count]
+            return jnp.concatenate([now.y[: self._saved_rows], now.scale[:count]])
+        return now.y[: self._saved_rows]
 
     def diagnose(self, end: PiecewiseState) -> Int[Array, " members"]:
         def diagnose(run: PiecewiseRun, now: PiecewiseState) -> Array:
@@ -94,7 +97,7 @@ class PiecewiseStepper(Stepper):
 
     def result(self, run: BlockRun, end: PiecewiseState) -> BlockRun:
         count, free = len(self.system.model.species), structure_of(self.system.model).free_count
-        ys, scales = jnp.split(run.ys, [count], axis=1)
+        ys, scales = jnp.split(run.ys, [self._saved_rows], axis=1)
         if free < count:
             # Within one delay of their last, juveniles may be off from zero by the solver's error.
             derived = ys[:, free:]
@@ -104,6 +107,10 @@ class PiecewiseStepper(Stepper):
             scales=scales if self._scales_change else None,
             extinct=end.extinct[:count] if self._species_can_vanish else None,
         )
+
+    @property
+    def _saved_rows(self) -> int:
+        return len(self.system.model.species) + self.system.diffusion_rows
 
     @property
     def _species_can_vanish(self) -> bool:

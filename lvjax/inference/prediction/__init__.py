@@ -1,0 +1,1 @@
+"""What a fit says of the true abundances, during its series and after them."""

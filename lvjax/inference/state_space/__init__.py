@@ -1,0 +1,1 @@
+"""Fits of populations that are themselves noisy: the true states are integrated out."""
