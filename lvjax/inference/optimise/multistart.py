@@ -131,31 +131,22 @@ class Multistart:
     def _with_edges(
         self, problem: Problem, objective: Objective, theta: np.ndarray, losses: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The candidates, the worst replaced by the best with no process noise, and with no other.
+        """The candidates, each moved to no process noise, or to no other, if that fits better.
 
         The likelihood often has an optimum at either edge besides one between them (Dennis et
         al., 2006), and descents from inside rarely find those.
         """
-        unknowns, theta, losses = objective.unknowns, theta.copy(), losses.copy()
+        unknowns = objective.unknowns
         levels = np.isin(problem.columns, problem.layout.columns.get(NOISE, ()))
-        edges = [
-            unknowns.spread & own for own in (~levels, levels) if (unknowns.spread & own).any()
-        ]
-        for edge, worst in zip(edges, np.argsort(-losses)[:-1], strict=False):
-            at_edge = np.where(edge, unknowns.lower, theta)
-            held = dataclasses.replace(
-                unknowns, upper=np.where(edge, unknowns.lower, unknowns.upper)
-            )
-            held_objective = objective._replace(unknowns=held)
+        for edge in filter(np.any, (unknowns.spread & ~levels, unknowns.spread & levels)):
+            upper = np.where(edge, unknowns.lower, unknowns.upper)
+            held = objective._replace(unknowns=dataclasses.replace(unknowns, upper=upper))
             # A few steps show whether the edge can compete.
-            for iterations in (3, 30):
-                at_edge, found = self._improve(
-                    held_objective, at_edge, self._plain, iterations, 1e-3
-                )
-                if not found.min() < losses.min() + _CONTENDER:
-                    break
-            else:
-                theta[worst], losses[worst] = at_edge[found.argmin()], found.min()
+            moved, found = self._improve(held, np.minimum(theta, upper), self._plain, 3, 1e-3)
+            if found.min() < losses.min() + _CONTENDER:
+                moved, found = self._improve(held, moved, self._plain, 30, 1e-3)
+                theta = np.where((found < losses)[:, None], moved, theta)
+                losses = np.minimum(found, losses)
         return theta, losses
 
     def _improve(
