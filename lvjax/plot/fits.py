@@ -1,4 +1,4 @@
-"""Figures of a fit against time: its curves over the data, and its residuals."""
+"""Figures of a fit against time: its curves over the data, a forecast, and its residuals."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -14,9 +14,12 @@ from lvjax.data.names import with_unit
 from lvjax.data.series import Series
 from lvjax.deferred import pd
 from lvjax.errors import InputError
+from lvjax.inference.prediction.bands import Bands
 from lvjax.inference.problem.data import series_names, series_position
 from lvjax.inference.result import Fit
-from lvjax.inference.uncertainty.bands import Bands, bands
+from lvjax.inference.uncertainty.bands import bands
+from lvjax.inference.uncertainty.forecast import Forecast
+from lvjax.models import structure_of
 from lvjax.plot.panels import MAX_BLOCKS, add_captions, beside_legend, group_species, make_panels
 from lvjax.plot.style import (
     LITERAL,
@@ -39,6 +42,8 @@ _MAX_ROWS, _MAX_ROWS_OF_SEVERAL = 6, 4
 _MAX_MARKED_SERIES = 5
 _MAX_NAME = 40
 _RUNAWAY = 10
+# A forecast at fewer times is drawn as bars, since a line would invent its course.
+_FEWEST_JOINED = 4
 
 Chosen = int | str | Sequence[int | str] | None
 
@@ -57,6 +62,7 @@ class _FittedSeries:
     curves: Float[np.ndarray, "time species"]
     bands: Bands | None
     remarks: list[str]
+    forecast: Forecast | None = None
 
     @property
     def observed(self) -> np.ndarray:
@@ -79,7 +85,7 @@ def fit(
     log: bool = False,
     ax: Axes | Figure | None = None,
 ) -> Axes:
-    """Draw the observations as points and the fitted model as curves.
+    """Draw the observations as points and the fitted model, or its smoothed states, as curves.
 
     Species that differ in their unit, or tenfold in size, get panels of their own, unless the axis
     is logarithmic or `ax` is one axes. The horizontal coordinate is the series' time, also where
@@ -87,7 +93,8 @@ def fit(
 
     Args:
         source: The result of `lvjax.fit`. If it did not converge, the figure says so. With `band`,
-            also that of `bootstrap` or `sample`.
+            also that of `bootstrap` or `sample`. That of `forecast` is drawn with its bands, after
+            the series that it continues.
         series: Which of the fitted series to draw, by position or name; a list, or None for all.
         species: The species to draw; by default all.
         band: A level such as 0.95. Shades the trajectory's interval, and more lightly that of a
@@ -102,6 +109,11 @@ def fit(
     fit = getattr(source, "fit", source)
     if not isinstance(fit, Fit):
         raise InputError(f"plot.fit needs the result of lvjax.fit; got {type(fit).__name__}.")
+    forecast = source if isinstance(source, Forecast) else None
+    if forecast is not None:
+        if t_end is not None or (series != 0 and _positions(fit, series) != [forecast.series]):
+            raise InputError("A forecast has its own series and times: leave out series and t_end.")
+        source, series = fit, forecast.series
     positions, names = _positions(fit, series), fit.model.species
     if len(positions) > (1 if isinstance(ax, Axes) else MAX_BLOCKS):
         raise InputError(
@@ -110,6 +122,7 @@ def fit(
         )
     columns = chosen_columns(names, species)
     shown = [_fitted_series(source, fit, i, columns, band, t_end, log) for i in positions]
+    shown[0].forecast = forecast
     groups = [columns] if log or isinstance(ax, Axes) else _groups(shown, columns)
     observed = np.any([one.observed for one in shown], axis=0)
     panels = make_panels(ax, len(shown), list(map(len, groups)))
@@ -130,11 +143,16 @@ def fit(
             hints = [scale_hint(one.peaks[g][None], [names[i] for i in g]) for g in groups]
             one.remarks += next(filter(None, hints), [])
 
-    caption = ["points: observed", "curves: fitted", *_failure(fit)]
+    curves = "smoothed states" if _is_state_space(fit) else "fitted"
+    caption = ["points: observed", f"curves: {curves}", *_failure(fit)]
     if max(map(len, groups)) > MAX_NAMED_SPECIES:
         caption.append(f"{len(columns)} species")
     if band is not None:
         caption.append(f"bands: {100 * band:g}% (pale: new data)")
+    if forecast is not None:
+        pale = " (pale: new data)" * (band is None)
+        caption.append(f"forecast: median and {100 * forecast.level:g}%{pale}")
+        caption += ["see the forecast's warnings"] * bool(forecast.warnings)
     add_captions(panels, _titles(fit, positions), caption, [one.remarks for one in shown])
     return panels[0][0]
 
@@ -158,6 +176,10 @@ def _titles(fit: Fit, positions: Sequence[int]) -> list[str]:
     return [f"series {shortened(names[i], _MAX_NAME)}{among}" for i in positions]
 
 
+def _is_state_space(fit: Fit) -> bool:
+    return fit.settings.process is not None or structure_of(fit.model).noisy
+
+
 def _failure(fit: Fit) -> list[str]:
     return [] if fit.ok else [f"FIT FAILED ({fit.status})"]
 
@@ -173,12 +195,18 @@ def _fitted_series(
 ) -> _FittedSeries:
     data, remarks = fit.data[position], []
     times = np.linspace(data.ts[0], data.ts[-1] if t_end is None else t_end, _CURVE_POINTS)
+    band_times = times[::3]
+    if _is_state_space(fit):
+        # Smoothed states have a corner, and their bands a waist, at each observation.
+        own = data.ts[data.ts < times[-1]]
+        times, band_times = np.union1d(times, own), np.union1d(band_times, own)
+        remarks += ["curves after the data: without noise"] * bool(times[-1] > data.ts[-1])
     sol = fit.predict(times, series=position, throw=False)
     if not sol.ok:
         remarks.append(f"{sol.status} at t = {sol.t_stop:.6g}")
     if log and (hidden := np.sum(data.xs[:, columns] <= 0)):
         remarks.append(f"{hidden} values <= 0 not drawn")
-    found = None if band is None else bands(source, times[::3], level=band, series=position)
+    found = None if band is None else bands(source, band_times, level=band, series=position)
     curves = np.asarray(sol.log_xs / np.log(10) if log else sol.xs)
     return _FittedSeries(data, times, curves, found, remarks)
 
@@ -232,6 +260,9 @@ def _draw_species(ax: Axes, one: _FittedSeries, group: list[int], log: bool) -> 
             ax.plot(data.ts, plotted(data.xs[:, i], log), **style)
     if one.bands is not None:
         _shade(ax, one.bands, group, log)
+    if one.forecast is not None:
+        ax.axvline(data.ts[-1], color="0.4", linestyle=":", linewidth=0.9)
+        _draw_forecast(ax, one.forecast, group, log)
     ax.update_datalim([(one.times[0], 0)], updatey=not log)
     ax.margins(x=0.02)
     ax.autoscale_view()
@@ -243,7 +274,8 @@ def _draw_species(ax: Axes, one: _FittedSeries, group: list[int], log: bool) -> 
 
 def _keep_data_in_view(ax: Axes, one: _FittedSeries, group: list[int]) -> None:
     """Cut the axis where a curve or a band runs away. A curve that continues the data may grow."""
-    later = one.curves[one.times > one.data.ts[-1]][:, group]
+    later = one.curves[one.times > one.data.ts[-1]] if one.forecast is None else one.forecast.xs
+    later = later[:, group]
     size = max(one.peaks[group].max(), later.max(initial=0) if np.isfinite(later).all() else 0)
     if 0 < _RUNAWAY * size < ax.dataLim.ymax:
         lowest = np.fmin.reduce(one.data.xs[:, group], axis=None, initial=0)
@@ -252,16 +284,30 @@ def _keep_data_in_view(ax: Axes, one: _FittedSeries, group: list[int]) -> None:
             one.remarks.append("cut off at the top")
 
 
-def _shade(ax: Axes, found: Bands, columns: Sequence[int], log: bool) -> None:
+def _draw_forecast(ax: Axes, forecast: Forecast, group: list[int], log: bool) -> None:
+    styles = species_styles(forecast.species)
+    bars = len(np.unique(forecast.ts)) < _FEWEST_JOINED
+    look: dict[str, Any] = {"marker": "_", "markersize": 11, "linestyle": "none"} if bars else {}
+    for i in group:
+        ax.plot(forecast.ts, plotted(forecast.xs[:, i], log), linewidth=1.6, **styles[i] | look)
+    _shade(ax, forecast, group, log, bars=bars)
+
+
+def _shade(ax: Axes, found: Bands, columns: list[int], log: bool, *, bars: bool = False) -> None:
     styles = species_styles(found.species)
     for low, high, opacity in (found.new_low, found.new_high, 0.1), (found.low, found.high, 0.25):
         for i in columns:
             ends = plotted(low[:, i], log), plotted(high[:, i], log)
-            ax.fill_between(found.ts, *ends, color=styles[i]["color"], alpha=opacity, lw=0)
+            if bars:
+                ax.vlines(found.ts, *ends, color=styles[i]["color"], alpha=1.5 * opacity, lw=6)
+            else:
+                ax.fill_between(found.ts, *ends, color=styles[i]["color"], alpha=opacity, lw=0)
 
 
 def residuals(fit: Fit, *, series: Chosen = None, ax: Axes | Figure | None = None) -> Axes:
     """Standardised residuals against time. Runs of one sign show misfit.
+
+    With process noise they are the errors of predicting each time from those before it.
 
     Args:
         fit: The result of `lvjax.fit`.
@@ -298,7 +344,8 @@ def residuals(fit: Fit, *, series: Chosen = None, ax: Axes | Figure | None = Non
             panel.text(0.5, 0.5, text, transform=panel.transAxes, ha="center", va="bottom")
 
     add_legend(beside_legend(panels)[0], _residual_legend(fit.model.species, table, marked))
-    add_captions(panels, titles, [*_failure(fit), "grey: within 2 standard deviations"], remarks)
+    caption = _failure(fit) + ["errors of one-step predictions"] * _is_state_space(fit)
+    add_captions(panels, titles, [*caption, "grey: within 2 standard deviations"], remarks)
     return panels[0][0]
 
 

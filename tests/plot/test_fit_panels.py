@@ -1,4 +1,4 @@
-"""The figures of a fit: panels by size and unit, the names of series, units and dates."""
+"""The figures of a fit: panels by size and unit, the names of series, units, dates, forecasts."""
 
 import dataclasses
 import datetime
@@ -9,6 +9,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import lvjax as lv
+from lvjax.inference.uncertainty.forecast import Forecast
 from lvjax.plot.panels import group_species
 
 SAVED = Path(__file__).parents[1] / "inference/hare_lynx_v1.lvfit"
@@ -135,6 +136,50 @@ def test_times_beyond_the_calendar_stay_numbers(pelts):
 def test_a_curve_that_runs_away_does_not_flatten_the_data(pelts):
     (panel,) = drawn(lv.plot.fit, changed(pelts, xs=RECORD.xs / 100))
     assert 0.774 < panel.get_ylim()[1] < 3 and "cut off" in panel.get_title(loc="left")
+
+
+@pytest.fixture(scope="module")
+def noisy(pelts):
+    """A fit with process noise, at the estimates of another Kalman filter, to spare the search."""
+    return dataclasses.replace(
+        pelts,
+        settings=dataclasses.replace(pelts.settings, process="shared"),
+        names=(*"abcd", "process", "noise"),
+        estimates=np.array([0.551, 0.0267, 0.752, 0.0236, 0.171, 0.06]),
+        noise=np.full(2, 0.06),
+    )
+
+
+def test_with_process_noise_the_curves_are_smoothed_states(noisy, pelts):
+    (panel,) = drawn(lv.plot.fit, noisy)
+    assert "curves: smoothed states" in panel.get_title(loc="left")
+    times, hares = panel.lines[0].get_data()
+    # Within three standard deviations of each observation; the trajectory misses one by 50%.
+    np.testing.assert_allclose(hares[np.isin(times, RECORD.ts)], RECORD["hare"], rtol=0.18)
+    for fit in noisy, pelts:
+        caption = drawn(lv.plot.residuals, fit)[0].get_title(loc="left")
+        assert ("one-step" in caption) == (fit is noisy)
+
+
+@pytest.mark.parametrize("ts", [np.arange(5.0, 9), np.array([9.0])], ids=["band", "bars"])
+def test_a_forecast_follows_the_series_that_it_continues(sites, ts):
+    xs = np.outer(ts, [2, 3000])
+    bands = ts, sites.model.species, 0.8, xs, 0.9 * xs, 1.1 * xs, 0.8 * xs, 1.2 * xs, 0.0
+    forecast = Forecast(*bands, sites, 1, xs[None], ("Take care.",), ts, xs[None])
+    small, large = drawn(lv.plot.fit, forecast)
+    for part in "series $b_{$", "forecast: median and 80%", "warnings":
+        assert part in small.get_title(loc="left")
+    _, points, end, median = large.lines
+    np.testing.assert_array_equal(points.get_ydata(), sites.data[1]["x2"])
+    np.testing.assert_array_equal(median.get_data(), [ts, 3000 * ts])
+    assert end.get_xdata()[0] == 4 and large.get_xlim()[1] > ts[-1]
+    for shade, width in zip(large.collections, [0.2, 0.1], strict=True):
+        heights = shade.get_paths()[0].vertices[:, 1]
+        ends = 3000 * ts[[0, -1]] * [1 - width, 1 + width]
+        assert [heights.min(), heights.max()] == pytest.approx(ends)
+    for options in {"series": "c"}, {"t_end": 20}:
+        with pytest.raises(lv.InputError, match="its own series and times"):
+            lv.plot.fit(forecast, **options)
 
 
 def test_bad_places_to_draw(sites, ax):
