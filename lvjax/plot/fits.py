@@ -15,11 +15,11 @@ from lvjax.data.series import Series
 from lvjax.deferred import pd
 from lvjax.errors import InputError
 from lvjax.inference.prediction.bands import Bands
+from lvjax.inference.problem.arguments import has_process_noise
 from lvjax.inference.problem.data import series_names, series_position
 from lvjax.inference.result import Fit
 from lvjax.inference.uncertainty.bands import bands
 from lvjax.inference.uncertainty.forecast import Forecast
-from lvjax.models import structure_of
 from lvjax.plot.panels import MAX_BLOCKS, add_captions, beside_legend, group_species, make_panels
 from lvjax.plot.style import (
     LITERAL,
@@ -177,7 +177,7 @@ def _titles(fit: Fit, positions: Sequence[int]) -> list[str]:
 
 
 def _is_state_space(fit: Fit) -> bool:
-    return fit.settings.process is not None or structure_of(fit.model).noisy
+    return has_process_noise(fit.model, fit.settings)
 
 
 def _failure(fit: Fit) -> list[str]:

@@ -60,6 +60,11 @@ def labelled(fit, **labels):
     return dataclasses.replace(fit, data=(fit.data[0].replace(**labels),))
 
 
+def with_process(fit):
+    settings = dataclasses.replace(fit.settings, process="shared")
+    return dataclasses.replace(fit, settings=settings, names=(*"abcd", "process", "noise"))
+
+
 def version_of(fit, path):
     fit.save(path)
     return json.loads(members(path)["fit.json"])["version"]
@@ -114,7 +119,8 @@ def test_every_setting_and_value_that_is_not_finite_survives(tmp_path):
     )
     usual = Settings()
     unset = [name for name, value in vars(settings).items() if value == getattr(usual, name)]
-    assert not unset
+    # No fit has both a penalty and process noise, which has a test of its own.
+    assert unset == ["process"]
     fit = dataclasses.replace(
         lv.load_fit(VERSION_1),
         model=lv.DrivenGLV(r=[1, 2], A=-np.eye(2), B=[[1], [2]], u=[0], species=("Ä/1", "b")),
@@ -138,7 +144,7 @@ def test_every_setting_and_value_that_is_not_finite_survives(tmp_path):
 
 def test_every_field_is_stored(tmp_path):
     """A new field needs a place in the format, and a default for files that lack it."""
-    labelled(lv.load_fit(VERSION_1), **LABELS).save(tmp_path / "fit")
+    labelled(with_process(lv.load_fit(VERSION_1)), **LABELS).save(tmp_path / "fit")
     saved = members(tmp_path / "fit")
     top, series = json.loads(saved["fit.json"]), json.loads(saved["data.json"])[0]
 
@@ -175,6 +181,12 @@ def test_a_fit_that_version_1_holds_is_written_as_it_was(tmp_path):
 @pytest.mark.parametrize("names", [*([name] for name in LABELS), list(LABELS)], ids=" ".join)
 def test_units_and_dates_need_version_2_and_survive(tmp_path, names):
     fit = labelled(lv.load_fit(VERSION_1), **{name: LABELS[name] for name in names})
+    assert version_of(fit, tmp_path / "fit") == 2
+    assert_same(lv.load_fit(tmp_path / "fit"), fit)
+
+
+def test_process_noise_needs_version_2_and_survives(tmp_path):
+    fit = with_process(lv.load_fit(VERSION_1))
     assert version_of(fit, tmp_path / "fit") == 2
     assert_same(lv.load_fit(tmp_path / "fit"), fit)
 
