@@ -36,6 +36,8 @@ SAME_LOSS = 1e-3
 
 _LEAD_IN_STAGES = 3
 _SEARCH_RTOL = 1e-5
+# A filter corrects its state at every row, so the solver's errors do not build up.
+_FILTER_SEARCH_RTOL = 1e-4
 # A candidate whose loss is within this of the best may yet win.
 _CONTENDER = 10.0
 # The step of a difference of gradients, in standard errors.
@@ -103,10 +105,12 @@ class Multistart:
         windowed = (number % 8 >= 6) & ~direct
         pulls = np.geomspace(0.7, min(0.2, 3 / rows), _LEAD_IN_STAGES)
         windows = np.geomspace(min(1.0, max(0.15, 8 / rows)), 1, _LEAD_IN_STAGES + 1)
-        stages = [] if problem.likelihood.follows_data else list(zip(pulls, windows, strict=False))
-        plain = self._plain
+        plain, filtered = self._plain, problem.likelihood.follows_data
+        stages = [] if filtered else list(zip(pulls, windows, strict=False))
+        margin = max(_CONTENDER, 0.05 * data.used.sum())
 
-        loose = np.asarray(np.maximum(np.asarray(dynamics.options.rtol), _SEARCH_RTOL))
+        least = _FILTER_SEARCH_RTOL if filtered else _SEARCH_RTOL
+        loose = np.asarray(np.maximum(np.asarray(dynamics.options.rtol), least))
         # Wild starts are often stiff. A tight step limit drops them, unless it drops everything.
         for max_steps in (300 + 10 * rows, int(dynamics.max_steps)):
             rough = objective.with_solver(max_steps, rtol=loose)
@@ -116,17 +120,32 @@ class Multistart:
                 easier = Variation(pull * ~(windowed | direct), np.where(windowed, window, 1.0))
                 theta, _ = self._improve(rough, theta, easier, 15, 1e-2)
             progress("whole series", total - 2, total)
-            theta, losses = self._improve(rough, theta, plain, 50, 1e-4)
+            if filtered:
+                theta, losses = self._race(rough, theta, margin)
+            else:
+                theta, losses = self._improve(rough, theta, plain, 50, 1e-4)
             if np.isfinite(losses).mean() >= 0.1:
                 break
 
         progress("polishing", total - 1, total)
         theta, losses = self._with_edges(problem, rough, theta, losses)
-        contenders = ~(losses > losses.min() + max(_CONTENDER, 0.05 * data.used.sum()))
+        contenders = ~(losses > losses.min() + margin)
         careful = objective.with_solver(min(10 * max_steps, int(dynamics.max_steps)))
         minimum = self._finish(careful, theta, plain._replace(window=contenders.astype(float)))
         progress("done", total, total)
         return minimum
+
+    def _race(
+        self, objective: Objective, theta: np.ndarray, margin: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Descend, and drop the starts that lag: a batch takes as long as its stiffest member."""
+        running = np.ones(self.starts, bool)
+        for iterations, kept in ((8, 0.5), (14, 0.25), (28, 0)):
+            variation = self._plain._replace(window=running.astype(float))
+            theta, losses = self._improve(objective, theta, variation, iterations, 1e-3)
+            leading = losses.argsort().argsort() < kept * self.starts
+            running = leading | (losses < losses.min() + margin)
+        return theta, losses
 
     def _with_edges(
         self, problem: Problem, objective: Objective, theta: np.ndarray, losses: np.ndarray
@@ -142,9 +161,10 @@ class Multistart:
             upper = np.where(edge, unknowns.lower, unknowns.upper)
             held = objective._replace(unknowns=dataclasses.replace(unknowns, upper=upper))
             # A few steps show whether the edge can compete.
-            moved, found = self._improve(held, np.minimum(theta, upper), self._plain, 3, 1e-3)
+            running = self._plain._replace(window=(losses < losses.min() + _CONTENDER) * 1.0)
+            moved, found = self._improve(held, np.minimum(theta, upper), running, 3, 1e-3)
             if found.min() < losses.min() + _CONTENDER:
-                moved, found = self._improve(held, moved, self._plain, 30, 1e-3)
+                moved, found = self._improve(held, moved, running, 30, 1e-3)
                 theta = np.where((found < losses)[:, None], moved, theta)
                 losses = np.minimum(found, losses)
         return theta, losses
