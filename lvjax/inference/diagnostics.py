@@ -109,7 +109,7 @@ def _autocorrelation(
 def _poor_fit(species: Sequence[str], explained: np.ndarray) -> list[str]:
     if not (poor := np.flatnonzero(explained < _LEAST_EXPLAINED)).size:
         return []
-    shares = listing(f"{species[i][:40]} ({_percent(max(explained[i], 0))})" for i in poor)
+    shares = listing(f"{species[i][:40]} ({_percent(max(explained[i], 0))})" for i in poor.tolist())
     verdict = "no" if (explained[poor] <= 0).all() else "hardly"
     return [
         f"The model predicts {verdict} better than the mean: it explains next to none of the "

@@ -16,7 +16,7 @@ import optax
 from lvjax.data.series import Series
 from lvjax.errors import ComputationError, InputError, check_seed, whole_number
 from lvjax.inference.diagnostics import diagnose
-from lvjax.inference.optimise.multistart import SAME_LOSS, Multistart, best_of
+from lvjax.inference.optimise.multistart import FILTER_STARTS, SAME_LOSS, Multistart, best_of
 from lvjax.inference.optimise.optimum import Optimum
 from lvjax.inference.optimise.refinement import Refinement
 from lvjax.inference.options import Bound, SearchOptions, Settings
@@ -84,8 +84,8 @@ def fit(
         model: A family, which needs no guess, or a model, whose values are the guess.
         data: One series or several.
         species: The column of each of the model's species, in order or by name; None for one
-            that was not observed. By default names decide, then the order you gave the columns
-            in, then whichever order fits best.
+            that was not observed. By default names decide, such as "prey" and "predator", then
+            the order you gave the columns in, then whichever order fits best.
         error: "lognormal", "normal", "student-t" (on logs), "poisson" or "negative-binomial".
         noise: One noise level, "shared", or one for each "species".
         process: Whether the population is itself noisy, with one intensity of environmental
@@ -216,10 +216,8 @@ def _choose_optimiser(
         _refuse_ignored(settings, search, optimizer)
         return Refinement(iterations, optimizer)
     many = check_model_size(model) > FEW_UNKNOWNS
-    # A filter's likelihood has few local optima.
-    starts = (
-        8 if optimizer is not None or many else 16 if has_process_noise(model, settings) else 32
-    )
+    usual = FILTER_STARTS if has_process_noise(model, settings) else Multistart.starts
+    starts = 8 if optimizer is not None or many else usual
     return Multistart(
         starts=whole_number(
             starts if search.starts is None else search.starts, "starts", 1, 100_000

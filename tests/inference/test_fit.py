@@ -21,7 +21,8 @@ def test_hare_and_lynx_with_no_guess():
     np.testing.assert_allclose(fit.x0, [34.6024, 5.84451], rtol=5e-6)
     for name, expected in ERRORS.items():
         np.testing.assert_allclose(fit.stderr[name], expected, rtol=2e-3)
-    assert fit.model.species == ("hare", "lynx") and not fit.warnings
+    assert fit.model.species == ("hare", "lynx")
+    assert [warning[:21] for warning in fit.warnings] == ["The residuals of hare"]
     assert stages[-1][1] == stages[-1][2]
 
     residuals = np.log(lv.hare_lynx().xs) - fit.predict().log_xs

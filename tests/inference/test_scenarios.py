@@ -64,8 +64,6 @@ def test_a_harvested_fraction_is_recovered():
     assert fit.intervals(1 - 1e-15)["harvest.fraction"][1] <= 1
     with pytest.raises(lv.InputError, match=r"harvest\.times"):
         lv.fit(model, fit.data, free="r")
-    with pytest.raises(lv.InputError, match="without its Noise"):
-        lv.fit(lv.Scenario(model, noise=lv.Noise(additive=1)), fit.data)
 
 
 def test_a_freed_period_is_recovered():

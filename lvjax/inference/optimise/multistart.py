@@ -34,6 +34,9 @@ from lvjax.progress import Progress
 SAME_LOSS = 1e-3
 """Optima whose log-likelihoods differ by less than this count as one."""
 
+FILTER_STARTS = 16
+"""The usual number of starts with process noise, whose likelihood has few local optima."""
+
 _LEAD_IN_STAGES = 3
 _SEARCH_RTOL = 1e-5
 # A filter corrects its state at every row, so the solver's errors do not build up.
@@ -230,7 +233,7 @@ def _choose(objective: Objective, found: list[Minimum]) -> Optimum:
     return Optimum(
         objective=objective,
         theta=theta,
-        estimates=objective.unknowns.values(theta),
+        estimates=objective.unknowns.estimates(theta),
         # A likelihood whose derivatives are not finite counts as none.
         evaluation=evaluation if np.isfinite(loss) else evaluation._replace(loss=loss),
         curvature=curvature,

@@ -255,7 +255,8 @@ def _known_values(model: Model, free: Sequence[str], settings: Settings) -> dict
 
 def _quiet_species(model: Model, settings: Settings) -> dict[str, float]:
     """The intensities that stay at zero: those of species which a `Noise` leaves out."""
-    noise, held = models.structure_of(model).noise, {}
+    noise = models.structure_of(model).noise
+    held: dict[str, float] = {}
     for kind, sizes in {} if noise is None else noise.parameters.items():
         if np.ndim(sizes) and np.any(sizes) and not (kind == "environmental" and settings.process):
             held |= {f"noise.{kind}[{i}]": 0.0 for i in np.flatnonzero(np.asarray(sizes) == 0)}

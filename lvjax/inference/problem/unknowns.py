@@ -106,6 +106,10 @@ class Unknowns:
         plain = xp.where(self.positive, xp.exp(theta), xp.sinh(theta))
         return self.scale * xp.where(self.spread, self._roots(theta), plain)
 
+    def estimates(self, theta: np.ndarray) -> np.ndarray:
+        """`values`, with a plain zero for a spread that is as near to it as theta can go."""
+        return np.where(self.spread & (theta < 1e-13), 0, self.values(theta))
+
     def slopes(self, theta: Any) -> Any:
         """The derivative of `values`."""
         xp = _namespace(theta)
@@ -213,6 +217,7 @@ def make_unknowns(
     )
     # Rates stay strictly positive, so that no species is cut loose from the others for good.
     floor = np.where(constraints == "nonnegative", 1e-10, np.minimum(-_REACH, high - 1))
+    floor = np.where(spread, 1e-14, floor)
     return Unknowns(
         index=index,
         constants=np.where(free, 0.0, held),

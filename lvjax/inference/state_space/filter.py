@@ -92,6 +92,7 @@ class Filtered(NamedTuple):
     prior: Gaussian
     assimilation: Assimilation
     transition: Matrices | None
+    reached: Bool[Array, "time members"]
     effort: SolverEffort
     stop: Float[Array, " members"]
 
@@ -197,8 +198,10 @@ class Filter(eqx.Module):
 
         logs = abundances(system, run.ys, run.scales)[1]
         weights = jnp.where(run.reached[:, None], record.weights, 0)
-        found = jax.vmap(at_one_time)(logs, run.ys, record.values, weights, record.censored)
-        return Filtered(*found, SolverEffort(run.code, run.steps), run.stop)
+        tables = logs, run.ys, record.values, weights, record.censored
+        prior, seen, transition = jax.vmap(at_one_time)(*tables)
+        effort = SolverEffort(run.code, run.steps)
+        return Filtered(prior, seen, transition, run.reached, effort, run.stop)
 
 
 def absent_log(dtype: np.dtype) -> float:

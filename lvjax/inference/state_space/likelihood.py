@@ -106,11 +106,12 @@ class StateSpaceLikelihood(Likelihood):
         # Each series of each candidate is a member of one block.
         count, block = len(rows), rows.reshape(-1, rows.shape[-1]).T
         record = self._record(variation, count)
-        prior, seen, _, (code, steps), _ = self.filter.run(block, record)
+        prior, seen, _, reached, (code, steps), _ = self.filter.run(block, record)
         squares = jnp.broadcast_to(self.filter.noise_squares(block), seen.mean.shape)
         given = Measurement(record.values, record.weights, None, squares)
         _, share = error_variance(self.observation.errors, given, lax.stop_gradient(seen.mean))
-        blocks = seen.mean, seen.variance + share * squares, squares, prior.mean, prior.variance
+        ahead = jnp.where(reached[:, None], prior.mean, jnp.nan)
+        blocks = seen.mean, seen.variance + share * squares, squares, ahead, prior.variance
         predictors = jnp.concatenate(blocks, axis=1)
         predictors = jnp.moveaxis(predictors.reshape(*predictors.shape[:2], count, -1), 2, 0)
         code, steps = code.reshape(count, -1), steps.reshape(count, -1)

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -53,7 +54,7 @@ def noisy_paths(
             f"{len(rows):,} paths of {steps:,} steps are past the limit of {MAX_NOISY_STEPS:,} "
             "steps in all. Ask for fewer paths, or for a shorter time."
         )
-    keys = rng.integers(2**32, size=(len(rows), 2), dtype=np.uint32)
+    keys = jnp.asarray(rng.integers(2**32, size=(len(rows), 2), dtype=np.uint32))
     options = dataclasses.replace(make_options(dt=dt, max_steps=2**31 - 1), key=keys)
     dynamics = filter.dynamics._replace(model=model, options=options)
     return trajectories(dynamics, series, each, ts, t0)

@@ -93,7 +93,7 @@ def _usual_change(data: Observations) -> tuple[float, np.ndarray]:
         changes = np.diff(np.log(data.values[rows, species, series]))[np.diff(series) == 0]
         if changes.any():
             jumps[species] = 1.5 * np.median(np.abs(changes[changes != 0]))
-    usual = np.nanmean(jumps) if np.isfinite(jumps).any() else 0.2
+    usual = float(np.nanmean(jumps)) if np.isfinite(jumps).any() else 0.2
     return float(np.median(steps[steps > 0])), np.clip(np.nan_to_num(jumps, nan=usual), 0.01, 1)
 
 

@@ -111,6 +111,7 @@ def _track(filter: Filter, rows: AnyArray, record: Record) -> Track:
     tiled = jax.tree.map(lambda t: jnp.tile(t, len(rows)), record._replace(elapsed=None))
     run = filter.run(rows.T, tiled._replace(elapsed=record.elapsed), with_transition=True)
     prior, seen = run.prior, run.assimilation
+    assert run.transition is not None
     # The Gaussian function that would have made the same update; an outlier's is flat.
     bend = jnp.maximum(seen.updates.bend, 0)
     left = jnp.maximum(1 - bend * seen.variance, 100 * jnp.finfo(bend.dtype).eps)
@@ -124,7 +125,7 @@ def _track(filter: Filter, rows: AnyArray, record: Record) -> Track:
 
     along = jax.vmap(jax.vmap(jacobian, (None, 0, 0, 0)), (0, None, None, 0))
     jacobians = along(rows, record.t0 + record.elapsed, record.inputs[..., 0], first[2])
-    return Track(*first, jacobians, *run.effort, run.stop)  # type: ignore[call-arg]
+    return Track._make([*first, jacobians, *run.effort, run.stop])
 
 
 def fastest_rate(course: Track, timeline: Timeline) -> float:
@@ -140,8 +141,9 @@ def as_solution(
     ts, ok = timeline.ts[timeline.picked], course.code == Code.OK
     logs = np.where(ok, with_absences(logs[timeline.picked]), np.nan)
     stop = timeline.ts[-1] if ok else timeline.ts[0] + course.stop
-    parts = jax.device_put((ts, np.exp(logs), logs, Status(course.code), stop, course.steps))
-    return Solution(*parts, species)
+    arrays = jax.device_put((ts, np.exp(logs), logs, course.code, stop, course.steps))
+    ts, xs, logs, code, stop, steps = arrays
+    return Solution(ts, xs, logs, Status(code), stop, steps, species)
 
 
 def with_absences(logs: AnyArray) -> np.ndarray:

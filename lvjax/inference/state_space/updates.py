@@ -95,7 +95,7 @@ def _lognormal(given: Measurement, mean: Array, total: Array) -> Update:
     z = (log_value - mean) / width
     log_normal = stats.norm.logpdf(z)
     exact = Update(log_normal - jnp.log(width) - log_value, z / width, 1 / total)
-    if given.censored is None:
+    if (censored := given.censored) is None:
         return exact
     log_below = special.log_ndtr(z)
     # Far in the tail the ratio is lost in rounding, and its asymptote takes over.
@@ -104,7 +104,7 @@ def _lognormal(given: Measurement, mean: Array, total: Array) -> Update:
         far, -z - 1 / jnp.minimum(z, -30), jnp.exp(jnp.where(far, 0, log_normal - log_below))
     )
     below = Update(log_below, -hazard / width, jnp.where(far, 1, hazard * (hazard + z)) / total)
-    return jax.tree.map(lambda a, b: jnp.where(given.censored, a, b), below, exact)
+    return jax.tree.map(lambda a, b: jnp.where(censored, a, b), below, exact)
 
 
 def _student_t(df: float, given: Measurement, mean: Array, variance: Array) -> Update:

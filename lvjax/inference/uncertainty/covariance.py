@@ -158,7 +158,7 @@ def _invert(
         / np.where(unknowns.spread, np.sqrt(values**2 + square_errors) + values, 1)
     )
     slopes = np.where(unknowns.spread, rises, slopes)
-    at_zero = unknowns.spread & at_bound & (theta < 2 * margin)
+    at_zero = unknowns.spread & (theta < margin)
     relative = slopes / np.where(at_bound | (values == 0), slopes, values)
     warnings = [
         f"The data cannot determine {_combination(labels, direction, relative)}."

@@ -8,7 +8,7 @@ import numpy as np
 from lvjax.deferred import pd
 from lvjax.display import format_table
 from lvjax.errors import ComputationError, InputError, whole_number
-from lvjax.inference.optimise.multistart import Multistart
+from lvjax.inference.optimise.multistart import FILTER_STARTS, Multistart
 from lvjax.inference.problem.data import series_names
 from lvjax.inference.result import Fit, require_optimum, solved
 from lvjax.integrate.options import check_scalar
@@ -120,7 +120,8 @@ def _predict(fit: Fit, mask: np.ndarray, one_step: bool) -> "pd.DataFrame":
     training = data._replace(weights=data.weights * ~mask, trust=data.trust * ~mask)
     likelihood = dataclasses.replace(problem.likelihood, data=training)
     guess[problem.layout.columns[START]] = np.nan
-    best = Multistart().run(dataclasses.replace(problem, likelihood=likelihood), guess, silent)
+    search = Multistart(FILTER_STARTS) if likelihood.follows_data else Multistart()
+    best = search.run(dataclasses.replace(problem, likelihood=likelihood), guess, silent)
     if not best.converged:
         raise ComputationError(
             "The refit without the held-out times did not converge: hold out fewer."

@@ -42,7 +42,10 @@ class ParticleLikelihood:
             )
         found = f"{self.log_likelihood:.2f} with a Monte Carlo error of {self.stderr:.2g}"
         if self.agrees:
-            return f"A particle filter confirms the log-likelihood: {found}."
+            return (
+                f"A particle filter confirms the log-likelihood to within {self.tolerance:.2g}: "
+                f"it gives {found}."
+            )
         if self.agrees is None:
             return (
                 f"A particle filter could not confirm or refute the log-likelihood: it gives "
