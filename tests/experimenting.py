@@ -12,7 +12,7 @@ sys.path.append(str(FOLDER))
 import record  # noqa: E402
 
 # These have a test file of their own, so that two workers can share the experiments.
-FITTING = ["hare_lynx", "one_step", "gause", "stein", "decision", "recovery"]
+FITTING = ["hare_lynx", "one_step", "gause", "stein", "decision", "recovery", "noisy_recovery"]
 
 
 def check_quick_run(name, out):

@@ -1,5 +1,7 @@
 """Every Python block of the manual runs: a page's blocks in order, in an empty folder."""
 
+import doctest
+import importlib
 import re
 import sys
 import textwrap
@@ -46,6 +48,16 @@ def test_page_runs(page, tmp_path, monkeypatch):
             exec(compile(block, str(page), "exec"), vars(module))
     finally:
         plt.close("all")
+
+
+def test_the_examples_in_docstrings_run():
+    modules = [
+        importlib.import_module(".".join(file.relative_to(ROOT).with_suffix("").parts))
+        for file in sorted(ROOT.glob("lvjax/**/*.py"))
+        if ">>> " in file.read_text(encoding="utf-8")
+    ]
+    failed, attempted = map(sum, zip(*map(doctest.testmod, modules), strict=True))
+    assert attempted and not failed
 
 
 def test_the_api_page_has_every_public_name():

@@ -19,7 +19,7 @@ import numpy as np
 import pytest
 from bifurcating import SWITCH
 from scenarios import seasonal
-from scipy import integrate, optimize
+from scipy import integrate, optimize, stats
 
 import lvjax as lv
 
@@ -294,8 +294,39 @@ def check_a_fold_of_the_switch():
     np.testing.assert_allclose([point.value, *point.x], [2 * x / (1 + x**2) ** 2, x], rtol=1e-8)
 
 
-# The system at rest has no cycle, Hopf point or fold, so these cells take a model that has.
+def check_a_fit_with_noise():
+    """An extended Kalman filter leaves out a term of second order, so it is only close."""
+    logs, fixed = np.log(counts()), ["a", "b", "c", "d", "f", "noise.environmental"]
+
+    def moments(t, state, k):
+        x, covariance = np.exp(state[:2]), state[2:].reshape(2, 2)
+        spread = np.array([[-2 / k, -1], [1, 0]]) * x @ covariance
+        change = spread + spread.T + 0.01 * np.eye(2)
+        return [*(per_capita("Noise", t, *x, k) - 0.005), *change.ravel()]
+
+    def loss(k, noise):
+        mean, covariance, total = logs[0], noise**2 * np.eye(2), 0
+        for span, seen in zip(itertools.pairwise(COUNTED), logs[1:], strict=True):
+            state = integrate.solve_ivp(
+                moments, span, [*mean, *covariance.ravel()], args=[k], rtol=1e-8, atol=1e-10
+            ).y[:, -1]
+            mean, covariance = state[:2], state[2:].reshape(2, 2)
+            spread = covariance + noise**2 * np.eye(2)
+            total += seen.sum() - stats.multivariate_normal(mean, spread).logpdf(seen)
+            gain = covariance @ np.linalg.inv(spread)
+            mean, covariance = mean + gain @ (seen - mean), covariance - gain @ covariance
+        return total
+
+    found = lv.fit(MODELS["Noise"], lv.Series(COUNTED, counts()), fixed=fixed, starts=1)
+    assert -found.log_likelihood == pytest.approx(loss(*found.estimates), abs=0.05)
+    best = optimize.minimize_scalar(loss, (1.9, 2.1), args=(found.estimates[1],))
+    assert found.model.k == pytest.approx(best.x, rel=0.005)
+
+
+# The system at rest has no cycle, Hopf point or fold, so these cells take a model that has. A fit
+# with noise has another likelihood.
 SEARCHES = {
+    ("fit", "Noise"): check_a_fit_with_noise,
     ("find_cycle", "Quadratic"): lambda: check_a_cycle(
         lv.Classic(a=2, b=1, c=1, d=1), lambda x, y: per_capita("Quadratic", 0, x, y, k=np.inf)
     ),

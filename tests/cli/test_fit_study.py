@@ -46,6 +46,21 @@ def test_fit_finds_the_prey_and_saves_its_tables(lvjax, counts):
     assert np.sum(np.square(residuals)) == pytest.approx(OPTIMUM, abs=1e-5)
 
 
+def test_process_noise_is_a_flag_and_a_key(lvjax, counts):
+    species = "hare,=$lynx_{$"
+    flags = "--model", "classic", "--species", species, "--json"
+    assert "--process shared" in lvjax("fit", counts, *flags).json["warnings"][0]
+    result = lvjax("fit", counts, *flags, "--process", "shared", "--out", "out").json
+    # From an extended Kalman filter.
+    expected = {"a": 0.551, "b": 0.0267, "c": 0.752, "d": 0.0236}
+    assert result["parameters"] == pytest.approx(expected, rel=0.02) and not result["warnings"]
+    assert result["process"]["hare"] == pytest.approx(0.171, rel=0.02)
+    assert result["settings"]["fit"]["process"] == "shared"
+    saved = lv.load_fit("out/fit.lvfit")
+    assert (saved.rss / 40) ** 0.5 == pytest.approx(0.198, rel=0.02)
+    assert saved.process == result["process"]
+
+
 def test_data_are_found_beside_the_config_and_failure_exits_1(lvjax, counts, monkeypatch):
     def unconverged(*arguments, real=lv.fit, **options):
         assert (options["seed"], options["throw"]) == (3, False)

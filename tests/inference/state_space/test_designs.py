@@ -158,7 +158,7 @@ def measured(error, rng, states, noise):
     ],
 )
 def test_each_error_model_is_near_the_exact_likelihood_of_a_nonlinear_model(error, noise):
-    rng = np.random.default_rng(2)
+    rng = np.random.default_rng(3)
     values, density = measured(error, rng, logistic_states(rng, 24, start=30.0), noise)
     limits = {}
     if error in ("lognormal", "student-t"):
