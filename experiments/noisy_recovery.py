@@ -117,7 +117,7 @@ def derived_interval(fit: lv.Fit, quantity: Callable[[Values], float]) -> tuple[
     def at(values: np.ndarray) -> float:
         return quantity(dict(zip(fit.names, values, strict=True)))
 
-    steps = np.diag(1e-6 * fit.estimates)
+    steps = np.diag(1e-6 * np.maximum(fit.estimates, 1e-6))
     with np.errstate(invalid="ignore"):
         slopes = [(at(fit.estimates + s) - at(fit.estimates - s)) / (2 * s.sum()) for s in steps]
         error = np.sqrt(slopes @ fit.covariance @ slopes)

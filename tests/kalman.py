@@ -1,5 +1,7 @@
 """Exact answers for populations whose logs obey linear equations, from one joint normal."""
 
+import itertools
+
 import numpy as np
 from scipy import stats
 from scipy.integrate import quad_vec
@@ -14,7 +16,7 @@ class LinearLogs:
         noise = np.diag(np.broadcast_to(np.square(intensities), count))
         means = [np.atleast_1d(start)]
         covariance = np.diag(np.broadcast_to(start_variance, count)).astype(float)
-        for begin, end in zip(ts, ts[1:], strict=False):
+        for begin, end in itertools.pairwise(ts):
 
             def flow(t, end=end):
                 return expm(matrix * (end - t))

@@ -18,6 +18,7 @@ from jaxtyping import Array
 from lvjax.inference.likelihood import RowBatch, Variation
 from lvjax.inference.observation.values import Observations, Table
 from lvjax.inference.optimise import first_order, levenberg
+from lvjax.inference.optimise.curvature import with_measured_curvature
 from lvjax.inference.optimise.levenberg import Minimum, minimise
 from lvjax.inference.optimise.optimum import NO_CONVERGENCE, Optimum, Termination
 from lvjax.inference.options import NOISE
@@ -38,13 +39,10 @@ FILTER_STARTS = 16
 """The usual number of starts with process noise, whose likelihood has few local optima."""
 
 _LEAD_IN_STAGES = 3
-_SEARCH_RTOL = 1e-5
-# A filter corrects its state at every row, so the solver's errors do not build up.
-_FILTER_SEARCH_RTOL = 1e-4
+_SEARCH_RTOL, _FILTER_SEARCH_RTOL = 1e-5, 1e-4
+_FIRST_ROWS = 150
 # A candidate whose loss is within this of the best may yet win.
 _CONTENDER = 10.0
-# The step of a difference of gradients, in standard errors.
-_PROBE = 0.02
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,12 +71,15 @@ class Multistart:
             optimum = _choose(objective, found)
             if optimum.agreeing > 1 and optimum.converged:
                 break
-        return _with_observed_curvature(optimum, self._plain, self.starts)
+        return with_measured_curvature(optimum, self._plain, self.starts)
 
     def descend_from(self, objective: Objective, theta: np.ndarray) -> Optimum:
         """The optimum below one start."""
+        if objective.likelihood.follows_data and self.optimizer is None:
+            steps = min(30, self.iterations)
+            theta, _ = self._improve(_loosened(objective), theta, Variation(), steps, 1e-6)
         optimum = _choose(objective, [self._finish(objective, theta, Variation())])
-        return _with_observed_curvature(optimum, Variation(), 1)
+        return with_measured_curvature(optimum, Variation(), 1)
 
     @property
     def _plain(self) -> Variation:
@@ -112,11 +113,9 @@ class Multistart:
         stages = [] if filtered else list(zip(pulls, windows, strict=False))
         margin = max(_CONTENDER, 0.05 * data.used.sum())
 
-        least = _FILTER_SEARCH_RTOL if filtered else _SEARCH_RTOL
-        loose = np.asarray(np.maximum(np.asarray(dynamics.options.rtol), least))
         # Wild starts are often stiff. A tight step limit drops them, unless it drops everything.
         for max_steps in (300 + 10 * rows, int(dynamics.max_steps)):
-            rough = objective.with_solver(max_steps, rtol=loose)
+            rough = _loosened(objective).with_solver(max_steps)
             theta = start
             for stage, (pull, window) in enumerate(stages):
                 progress("leading in", 1 + stage, total)
@@ -142,12 +141,17 @@ class Multistart:
         self, objective: Objective, theta: np.ndarray, margin: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """Descend, and drop the starts that lag: a batch takes as long as its stiffest member."""
-        running = np.ones(self.starts, bool)
+        rows, running = int(objective.likelihood.data.lengths.max()), np.ones(self.starts, bool)
         for iterations, kept in ((8, 0.5), (14, 0.25), (28, 0)):
-            variation = self._plain._replace(window=running.astype(float))
-            theta, losses = self._improve(objective, theta, variation, iterations, 1e-3)
+            # While starts are still wild, the beginning of a long series tells as much.
+            share = min(1.0, _FIRST_ROWS / rows) if kept == 0.5 else 1.0
+            limit = int(share * objective.likelihood.dynamics.max_steps)
+            variation = self._plain._replace(window=share * running)
+            moved, losses = self._improve(
+                objective.with_solver(limit), theta, variation, iterations, 1e-3
+            )
             leading = losses.argsort().argsort() < kept * self.starts
-            running = leading | (losses < losses.min() + margin)
+            theta, running = moved, leading | (losses < losses.min() + share * margin)
         return theta, losses
 
     def _with_edges(
@@ -207,6 +211,15 @@ class Multistart:
         return jax.device_get(minimum._replace(iterations=descent.steps))
 
 
+def _loosened(objective: Objective) -> Objective:
+    """The objective at a tolerance that is enough to find the way."""
+    likelihood = objective.likelihood
+    least = _FILTER_SEARCH_RTOL if likelihood.follows_data else _SEARCH_RTOL
+    return objective.with_solver(
+        rtol=np.asarray(np.maximum(likelihood.dynamics.options.rtol, least))
+    )
+
+
 def best_of(losses: np.ndarray, steps: np.ndarray, converged: np.ndarray) -> int:
     """The position of the lowest loss; among equals, the first that converged and is not aliased.
 
@@ -243,49 +256,6 @@ def _choose(objective: Objective, found: list[Minimum]) -> Optimum:
         starts=len(losses),
         agreeing=agreeing,
     )
-
-
-def _with_observed_curvature(optimum: Optimum, plain: Variation, batch: int) -> Optimum:
-    """The optimum with its curvature measured, where the likelihood gives only a rough one.
-
-    Differences of the exact gradient need no new program. They are taken along the directions
-    that the rough curvature finds well determined, and that no bound blocks.
-    """
-    objective, theta, rough = (
-        optimum.objective.with_solver(mode="forward"),
-        optimum.theta,
-        optimum.curvature,
-    )
-    if not objective.likelihood.follows_data or not optimum.converged or rough is None:
-        return optimum
-    rough, (lower, upper) = (
-        rough.astype(float),
-        (objective.unknowns.lower, objective.unknowns.upper),
-    )
-    free = np.minimum(theta - lower, upper - theta) > 2 * _PROBE / np.sqrt(np.diagonal(rough) + 1)
-    curvatures, directions = np.linalg.eigh(rough * np.outer(free, free))
-    axes = directions[:, curvatures > 0.1] / np.sqrt(curvatures[curvatures > 0.1])
-    if not axes.size:
-        return optimum
-    room = np.minimum(theta - lower, upper - theta)[:, None] / (
-        np.abs(axes * free[:, None]) + 1e-300
-    )
-    sizes = np.minimum(_PROBE, np.where(free[:, None], room, np.inf).min(axis=0))
-    probes = theta + np.concatenate([(axes * sizes).T, -(axes * sizes).T])
-    batches = np.resize(probes, (-(-len(probes) // batch), batch, len(theta)))
-    found = [
-        levenberg.descend(objective, part, plain, np.array(0), np.array(1.0)).quadratic
-        for part in batches
-    ]
-    losses, gradients = (np.concatenate([q[k] for q in found])[: len(probes)] for k in (0, 1))
-    if not np.isfinite(losses).all():
-        return optimum
-    up, down = np.split(gradients, 2)
-    ratio = (up - down) @ axes / (2 * sizes[:, None])
-    # A ratio far from 1 means that the loss is not quadratic there, and no better guide.
-    factors, turn = np.linalg.eigh((ratio + ratio.T) / 2)
-    basis = rough @ axes @ turn
-    return optimum._replace(curvature=rough + basis * (np.clip(factors, 0.1, 10) - 1) @ basis.T)
 
 
 def _termination(best: Minimum, lonely: bool) -> Termination:

@@ -34,6 +34,9 @@ from lvjax.models import Model, structure_of, with_parameters
 from lvjax.models.driven import DrivenGLV
 from lvjax.models.layout import Layout
 
+# A filter corrects its state at every row, so the solver's errors do not build up.
+_FILTER_RTOL = 1e-7
+
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
@@ -149,14 +152,19 @@ def make_likelihood(
     # Names are static, and other names are no reason to compile again.
     anonymous = with_parameters(model, {})
     object.__setattr__(anonymous, "species", tuple(map(str, range(len(model.species)))))
-    options = _options(settings.rtol, settings.solver, mode)
+    options, noisy = (
+        _options(settings.rtol, settings.solver, mode),
+        has_process_noise(model, settings),
+    )
+    if noisy and settings.rtol is None:
+        options = _options(max(float(options.rtol), _FILTER_RTOL), settings.solver, mode)
     if structure_of(model).delayed:
         # The delays are unknown, so every row may fall within one.
         options = dataclasses.replace(options, history_steps=usual_room(len(data.elapsed)))
     max_steps = np.array(100_000 + 100 * len(data.elapsed), np.int32)
     driven = tuple(int(layout.locate(address)) for address in settings.inputs.values())
     dynamics = Dynamics(anonymous, options, max_steps, driven)
-    if has_process_noise(model, settings):
+    if noisy:
         return make_state_space(model, dynamics, observation, data, settings, sizes)
     return TrajectoryLikelihood(dynamics, observation, data)
 

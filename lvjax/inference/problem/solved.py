@@ -9,6 +9,8 @@ from jaxtyping import Bool, Float
 from lvjax.errors import check_level
 from lvjax.inference.problem.problem import Problem
 
+_MOST_GROWTH = 0.35
+
 
 @dataclasses.dataclass(frozen=True)
 class SolvedProblem:
@@ -85,8 +87,10 @@ class SolvedProblem:
             additive = self.problem.signed | self.at_bound
             factors = np.exp(scores * errors / estimates)
             values = np.where(additive, estimates + scores * errors, estimates * factors)
-            # A variance's error grows with it, but by no more than if it were the only one.
-            square_error, growth = errors * (errors + 2 * estimates), np.sqrt(2 / self.freedom)
+            # A variance's error grows with it: upwards as on a log scale, if that is not wild.
+            square_error, least = errors * (errors + 2 * estimates), np.sqrt(2 / self.freedom)
+            upwards = np.fmax(np.fmin(square_error / estimates**2, _MOST_GROWTH), least)
+            growth = np.where(scores > 0, upwards, least)
             squares = estimates**2 + square_error * np.expm1(scores * growth) / growth
             values = np.where(self.problem.unknowns.spread, np.sqrt(np.fmax(squares, 0)), values)
         return np.clip(values, *self.problem.limits)

@@ -44,8 +44,7 @@ def estimate_uncertainty(problem: Problem, optimum: Optimum) -> Uncertainty:
     if optimum.regression is not None:
         return _under_penalty(problem, optimum, optimum.regression)
     unknowns, theta, likelihood = problem.unknowns, optimum.theta, problem.likelihood
-    estimated = likelihood.profiles_noise or unknowns.spread.any()
-    count = int(likelihood.scored.sum()) if estimated else None
+    count = int(likelihood.data.used.sum()) if likelihood.profiles_noise else None
     if optimum.curvature is None or not np.isfinite(optimum.evaluation.loss):
         flat = _invert(unknowns, problem.labels, theta, np.zeros((len(theta),) * 2), count)
         return flat._replace(warnings=())

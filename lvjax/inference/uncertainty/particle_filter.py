@@ -13,8 +13,8 @@ from lvjax.inference.result import Fit, require_optimum
 from lvjax.inference.state_space.likelihood import StateSpaceLikelihood
 from lvjax.inference.state_space.particles import particle_log_likelihoods
 
-# Those of the check that every fit makes.
-_FEW_PARTICLES, _FEW_REPLICATES = 128, 8
+# Those of the check that every fit makes, which takes more where a few do not confirm it.
+_PARTICLES_TO_TRY, _FEW_REPLICATES = (32, 256), 8
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -96,7 +96,9 @@ def check_approximation(
     if not isinstance(optimum.problem.likelihood, StateSpaceLikelihood):
         return [], []
     try:
-        found = _compare(optimum, approximation, _FEW_PARTICLES, _FEW_REPLICATES, 0)
+        for particles in _PARTICLES_TO_TRY:
+            if (found := _compare(optimum, approximation, particles, _FEW_REPLICATES, 0)).agrees:
+                break
     except InputError as error:
         return [f"The log-likelihood is not checked. {error}"], []
     return ([], [repr(found)]) if found.agrees is False else ([repr(found)], [])

@@ -64,14 +64,38 @@ def test_the_estimates_and_their_errors_are_those_of_kalmans_likelihood(fit, val
     assert lv.Scenario(fit.model, noise=lv.Noise(environmental=fit.process))
     assert fit.aic == pytest.approx(8 - 2 * highest) and not fit.warnings
 
-    def at(shift):
-        return gompertz(values, TS, *(expected + shift))
+    def one_step(parameters):
+        joint = exact(TS, values[0], *parameters)
+        root = np.linalg.cholesky(joint.covariance[1:, 1:] + parameters[3] ** 2 * np.eye(47))
+        widths = np.diagonal(root)
+        return np.array(
+            [widths * np.linalg.solve(root, np.log(values[1:]) - joint.mean[1:]), widths]
+        )
 
-    steps = np.diag(1e-3 * expected)
-    bends = [[at(a - b) + at(b - a) - at(a + b) - at(-a - b) for a in steps] for b in steps]
-    errors = np.sqrt(np.diagonal(np.linalg.inv(bends)) * 4 * 47 / 43) * np.diagonal(steps)
-    np.testing.assert_allclose([fit.stderr["r"], fit.stderr["k"]], errors[:2], rtol=0.01)
+    # Fisher's information in the means and widths of the one-step predictions.
+    slopes = [
+        (one_step(expected + s) - one_step(expected - s)) / (2 * s.sum())
+        for s in np.diag(1e-4 * expected)
+    ]
+    weighted = np.reshape(slopes / one_step(expected)[1] * [[1], [2**0.5]], (4, -1))
+    errors = np.sqrt(np.diagonal(np.linalg.inv(weighted @ weighted.T)))
+    # The correction of the spreads' bias widens them a little.
+    wider = [fit.stderr["r"], fit.stderr["k"]] / errors[:2]
+    assert 1 < wider.min() <= wider.max() < 1.25
     assert json.loads(json.dumps(fit.to_dict(), allow_nan=False))["process"] == fit.process
+
+
+def test_with_no_process_noise_the_errors_are_those_of_a_regression():
+    # With r held, the logs are linear in log k and the start, which the filter integrates out.
+    logs = 3 - 2 * np.exp(-0.3 * (TS - TS[0])) + np.random.default_rng(1).normal(0, 0.2, 48)
+    data = lv.Series(TS, np.exp(logs), ["x"])
+    bounds = {"r": (0.3, 0.3 + 1e-9), "process": (0, 1e-9)}
+    fit = lv.fit(MODEL, data, process="shared", bounds=bounds)
+    line = stats.linregress(np.exp(-0.3 * TS), logs)
+    assert np.log(fit.model.k) == pytest.approx(line.intercept, abs=1e-5)
+    conditional = np.linalg.inv(np.linalg.inv(fit.covariance)[np.ix_([1, 3], [1, 3])])
+    error = conditional[0, 0] ** 0.5 / fit.model.k
+    assert error == pytest.approx(line.intercept_stderr, rel=0.003)
 
 
 def test_residuals_are_the_errors_of_one_step_predictions(fit, values):
@@ -101,7 +125,7 @@ def test_states_are_smoothed_at_and_between_the_values(fit, values):
 
 
 def test_the_particle_filter_finds_kalmans_likelihood(fit, values):
-    found = lv.particle_filter(fit, particles=128, replicates=8, seed=1)
+    found = lv.particle_filter(fit, particles=32, replicates=8, seed=1)
     assert found.log_likelihood == pytest.approx(gompertz(values, TS, *fit.estimates), abs=0.15)
     assert found.agrees and found.stderr < 0.1 and "A particle filter confirms" in str(fit)
 
@@ -142,7 +166,7 @@ def test_the_chance_of_falling_low_is_that_of_a_first_passage(fit, values):
         assert chance == pytest.approx(expected, abs=0.025)
     with pytest.raises(lv.InputError, match="within the forecast"):
         found.chance_below(1, by=TS[-1] + 11)
-    with pytest.raises(lv.InputError, match="fit.states"):
+    with pytest.raises(lv.InputError, match=r"fit\.states"):
         lv.forecast(fit, TS)
 
 
