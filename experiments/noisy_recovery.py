@@ -174,7 +174,7 @@ def run(record: Record) -> None:
         record.found[f"{name}: coverage"], record.found[f"{name}: summary"] = coverage, summary
         check(record, name, coverage, summary)
 
-        found = coverage.drop("process")[::-1]
+        found = coverage[::-1]
         ax.axvspan(0.9, 0.98, color="0.9")
         ax.plot(found["noisy, with process="], found.index, "o", color=BLUE, label="with process=")
         ax.plot(found["noisy, without process="], found.index, "x", color=RED, label="without")
@@ -186,7 +186,7 @@ def run(record: Record) -> None:
 
 def check(record: Record, name: str, coverage: pd.DataFrame, summary: pd.DataFrame) -> None:
     s = record.settings
-    for quantity, share in coverage["noisy, with process="].drop("process").items():
+    for quantity, share in coverage["noisy, with process="].items():
         record.between(f"{name}: coverage of {quantity}", share, *s["coverage"], EXACT)
     quiet = coverage["quiet, with process="].dropna()
     record.between(f"{name}: coverage with no process noise", quiet, s["coverage"][0], 1, EXACT)

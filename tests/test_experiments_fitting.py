@@ -1,7 +1,7 @@
 import pytest
 from experimenting import FITTING, check_quick_run
 
-EXHAUSTIVE = ["one_step"]
+EXHAUSTIVE = ["one_step", "noisy_recovery"]
 
 
 @pytest.mark.parametrize(
