@@ -244,7 +244,7 @@ def _first_covariance(fit: Fit, target: DensityTarget, z: np.ndarray) -> Covaria
     sizes = _sizes(fit, prior, z)
     precision = np.diag(np.fmax(np.where(np.isfinite(bend), bend, 0) * sizes**2, 1))
 
-    own = unknowns.slopes(solved(fit).theta)
+    own = solved(fit).slopes
     if np.isfinite(fit.covariance).all():
         information = scipy.linalg.pinvh(fit.covariance / np.outer(own, own))
         stretch = (sizes * slopes)[:count] / unknowns.slopes(unknowns.coordinates(values[:count]))

@@ -43,6 +43,15 @@ class SolvedProblem:
         return self.problem.unknowns.coordinates(self.estimates)
 
     @property
+    def slopes(self) -> Float[np.ndarray, " unknowns"]:
+        """What turns errors in theta into the standard errors."""
+        unknowns, theta = self.problem.unknowns, self.theta
+        values, errors = unknowns.values(theta), np.sqrt(np.diagonal(self.covariance))
+        # A spread's error is a rise over a whole error of its square, not a tangent.
+        secants = 2 * values / np.where(unknowns.spread, 2 * values + errors, 1)
+        return unknowns.slopes(theta) * np.where(unknowns.spread, secants, 1)
+
+    @property
     def rows(self) -> Float[np.ndarray, "series columns"]:
         """Each series' parameters and start."""
         return self.problem.unknowns.rows(self.estimates)

@@ -244,7 +244,9 @@ class StateSpaceLikelihood(Likelihood):
         mean, spread, squares, *_ = _blocks(predictors)
         weights = data.weights * ~self._first_values()
         given = Measurement(data.values, weights, data.censored, squares)
-        counting, share = error_variance(self.observation.errors, given, lax.stop_gradient(mean))
+        # The share is taken off as `predict` added it, also where `data` holds other values.
+        added = given._replace(weight=self.data.weights * ~self._first_values())
+        counting, share = error_variance(self.observation.errors, added, lax.stop_gradient(mean))
         variance = jnp.maximum(spread - share * squares, least_variance(mean.dtype) / 2)
         return given, mean, variance, counting + share * squares
 

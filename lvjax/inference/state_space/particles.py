@@ -21,7 +21,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
 from lvjax.data.series import Series
 from lvjax.errors import InputError
-from lvjax.inference.state_space.filter import Filter, Record, absent_log
+from lvjax.inference.state_space.filter import Filter, Record, absent_log, least_variance
 from lvjax.inference.state_space.likelihood import StateSpaceLikelihood
 from lvjax.inference.state_space.smoother import (
     Lookahead,
@@ -146,7 +146,9 @@ def _run(
     filters: int,
     particles: int,
 ) -> Float[Array, " filters"]:
-    noise = jnp.sqrt(filter.noise_squares(row[:, None]))
+    # On exact data, the Gaussian filter's floor on variances is much of the scatter.
+    floor = least_variance(row.dtype) * filter.errors.logarithmic
+    noise = jnp.sqrt(filter.noise_squares(row[:, None]) + floor)
 
     def distance(logs: Particles, node: Array) -> Particles:
         centre = course.mean[node, :, None]

@@ -153,7 +153,12 @@ def bootstrap(
         )
     absent = np.where(problem.absent.T, 0.0, np.nan)
     return Bootstrap(
-        fit, method, problem.unknowns.values(thetas), rss, converged, np.where(used, drawn, absent)
+        fit,
+        method,
+        problem.unknowns.estimates(thetas),
+        rss,
+        converged,
+        np.where(used, drawn, absent),
     )
 
 

@@ -45,11 +45,10 @@ def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> "pd.DataFrame":
                 "are not on one scale."
             )
 
-    if any(map(_is_state_space, given := listed)):
-        listed = [
-            fit if _is_state_space(fit) else _given_first_values(fit, name)
-            for name, fit in zip(names, listed, strict=True)
-        ]
+    noisy = [has_process_noise(fit.model, fit.settings) for fit in listed]
+    if any(noisy):
+        each = list(zip(names, listed, noisy, strict=True))
+        listed = [fit if own else _given_first_values(fit, name) for name, fit, own in each]
         for name, fit in zip(names[1:], listed[1:], strict=True):
             if solved(fit).observations != solved(listed[0]).observations:
                 raise InputError(
@@ -57,10 +56,7 @@ def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> "pd.DataFrame":
                     "not score the same first values."
                 )
         if not isinstance(fits, Mapping):
-            names = [
-                n + " with process noise" * _is_state_space(f)
-                for n, f in zip(names, given, strict=True)
-            ]
+            names = [name + " with process noise" * own for name, _, own in each]
 
     columns = ["error", "parameters", "log_likelihood", "aicc", "bic"]
     rows = [
@@ -74,10 +70,6 @@ def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> "pd.DataFrame":
     return table.assign(weight=support / support.sum())
 
 
-def _is_state_space(fit: Fit) -> bool:
-    return has_process_noise(fit.model, fit.settings)
-
-
 def _given_first_values(fit: Fit, name: str) -> Fit:
     """The nearest optimum of the state-space likelihood that has no process noise."""
     if structure_of(fit.model).delayed:
@@ -88,11 +80,9 @@ def _given_first_values(fit: Fit, name: str) -> Fit:
     fixed = {**fit.settings.fixed, PROCESS: 0.0}
     settings = dataclasses.replace(fit.settings, process="shared", fixed=fixed)
     problem = make_problem(fit.model, fit.data, settings, guessed=True)
-    own = dict(zip(fit.names, fit.estimates, strict=True)) | {NOISE: np.nanmax([0, *fit.noise])}
-    own |= {
-        f"{NOISE}[{species}]": level
-        for species, level in zip(fit.model.species, fit.noise, strict=True)
-    }
+    labels = [f"{NOISE}[{species}]" for species in fit.model.species]
+    own = {NOISE: np.fmax.reduce(fit.noise)} | dict(zip(labels, fit.noise, strict=True))
+    own |= dict(zip(fit.names, fit.estimates, strict=True))
     theta = problem.unknowns.coordinates(np.array([own[label] for label in problem.labels]))
     optimum = Multistart().descend_from(problem.objective, theta[None])
     if not optimum.converged:

@@ -140,7 +140,7 @@ def _predict(fit: Fit, mask: np.ndarray, one_step: bool) -> "pd.DataFrame":
         "predicted": fitted.expected,
         "error": observation.residuals(fitted.eta, held_out),
         "baseline_error": observation.residuals(observation.mean_predictor(training), held_out),
-        "log_density": np.asarray(likelihood.log_densities(fitted.predictors, noise, held_out)),
+        "log_density": np.asarray(informed.log_densities(fitted.predictors, noise, held_out)),
     }
     row, species, series_index = np.nonzero(mask)
     labels = {

@@ -128,7 +128,7 @@ def _trace(
     unknowns = objective.unknowns
     moved, sign = np.repeat(chosen, 2), np.tile([-1, 1], len(chosen))
     sides, held = np.arange(len(moved)), np.eye(len(optimum), dtype=bool)[moved]
-    errors = solved(fit).errors / unknowns.slopes(optimum)
+    errors = solved(fit).errors / solved(fit).slopes
     step = np.clip(_STRIDE * errors[moved], 1e-9, 0.5)
     theta, trend = np.tile(optimum, (len(moved), 1)), held * sign[:, None].astype(float)
     roots, retries = np.zeros(len(moved)), np.zeros(len(moved), int)
@@ -153,7 +153,7 @@ def _trace(
         # A long stride may have landed in another valley; try it again shorter.
         good = active & found.converged & (reached - roots < 3 * _STRIDE)
         for side in np.flatnonzero(good):
-            value = unknowns.values(found.theta[side])[moved[side]]
+            value = unknowns.estimates(found.theta[side])[moved[side]]
             paths[side].append((float(value), float(deviance[side])))
         trend = np.where(good[:, None], (found.theta - theta) / step[:, None], trend)
         gained = np.maximum(np.where(good, reached - roots, 0), _STRIDE / 2)

@@ -130,6 +130,13 @@ def test_the_particle_filter_finds_kalmans_likelihood(fit, values):
     assert found.agrees and found.stderr < 0.1 and "A particle filter confirms" in str(fit)
 
 
+def test_exact_data_have_no_noise_of_either_kind():
+    data = lv.Series(TS, 100 * 0.005 ** np.exp(-0.3 * (TS - TS[0])), ["x"])
+    fit = lv.fit(MODEL, data, process="shared")
+    np.testing.assert_allclose(fit.estimates, [0.3, 100, 0, 0], rtol=1e-6)
+    assert not fit.warnings
+
+
 class Certain:
     """Stands for a bootstrap whose every draw is the same."""
 
@@ -180,6 +187,11 @@ def test_held_out_values_are_predicted_from_afar_or_one_step_ahead(fit, values):
     found = lv.holdout(fit, after=TS[39]).to_pandas()
     np.testing.assert_allclose(np.log(found["predicted"]), mean[40:], atol=1e-3)
 
+    # Weights that are all alike only rescale the noise level.
+    weighted = lv.fit(MODEL, fit.data, process="shared", weights={"x": 9})
+    again = lv.holdout(weighted, after=TS[39]).to_pandas()
+    np.testing.assert_allclose(again["log_density"], found["log_density"], atol=1e-3)
+
 
 def test_a_saved_fit_is_whole(fit, tmp_path):
     fit.save(tmp_path / "fit")
@@ -227,6 +239,17 @@ def test_a_profile_follows_kalmans_likelihood(fit, values):
             lambda r, k, s, end=end: gompertz(values, TS, r, k, end, s), [0.3, 90, 0.1]
         )
         assert 2 * (fit.log_likelihood - best) == pytest.approx(profile.threshold, rel=0.02)
+
+
+@pytest.mark.exhaustive
+def test_a_profile_leaves_an_estimate_of_zero():
+    fit, counts = lv.fit(MODEL, REDSTART, process="shared"), REDSTART.xs[:, 0]
+    profile = lv.profile(fit, "process")
+    low, high = profile.intervals()["process"]
+    _, best = maximum(lambda r, k, s: gompertz(counts, REDSTART.ts, r, k, high, s), [1, 8, 0.2])
+    assert low == 0 and 2 * (fit.log_likelihood - best) == pytest.approx(
+        profile.threshold, rel=0.03
+    )
 
 
 @pytest.mark.exhaustive
