@@ -15,6 +15,8 @@ from lvjax.inference.options import Settings
 
 # Written by lvjax 0.1.0. Never regenerate it: every later release must load it.
 VERSION_1 = Path(__file__).with_name("hare_lynx_v1.lvfit")
+# The same holds for this one, which has process noise and units.
+VERSION_2 = Path(__file__).with_name("hare_lynx_v2.lvfit")
 LABELS = {
     "units": {"lynx": "$x^2$ µg"},
     "time_name": "Datum",
@@ -275,3 +277,14 @@ def test_the_size_limit_holds_both_ways(tmp_path, monkeypatch):
     with pytest.raises(lv.InputError, match="limit is 1,000"):
         fit.save(tmp_path / "fit")
     assert (tmp_path / "fit").read_text() == "old"
+
+
+def test_a_stored_fit_of_version_2_opens_whole():
+    fit = lv.load_fit(VERSION_2)
+    assert json.loads(members(VERSION_2)["fit.json"])["version"] == 2
+    assert fit.data[0].units["lynx"] == "1000 pelts" and fit.data[0].time_name == "year"
+    # From an extended Kalman filter.
+    np.testing.assert_allclose(fit.estimates[:4], [0.551, 0.0267, 0.752, 0.0236], rtol=0.02)
+    assert fit.process == pytest.approx({"hare": 0.171, "lynx": 0.171}, rel=0.02)
+    table = fit.residuals()
+    assert np.sum(np.log(table["observed"] / table["fitted"]) ** 2) == pytest.approx(fit.rss)

@@ -211,7 +211,7 @@ def absent_log(dtype: np.dtype) -> float:
 
 def least_variance(dtype: np.dtype) -> float:
     """Added to the variance of a state that may be known exactly, so that it has a root."""
-    return 1e4 * float(jnp.finfo(dtype).eps)
+    return min(1e4 * float(jnp.finfo(dtype).eps), 1e-6)
 
 
 def _gaussian(log_x: Array, covariance: Array) -> Gaussian:
