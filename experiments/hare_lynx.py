@@ -23,13 +23,11 @@ def run(record: Record) -> None:
     ranking = lv.compare(fits)
     for name in s["families"][1:]:
         record.between(f"{name}: rss", fits[name].rss, 0, 1.001 * fit.rss, "it contains Classic")
-    # The intervals and criteria suppose independent errors, which this puts to the test.
-    errors = np.log(data.xs / fit.predict().xs)
     record.found |= {
         "ranking": ranking,
         "warnings": {name: other.warnings for name, other in fits.items()},
         "95% intervals": fit.intervals(),
-        "lag-1 autocorrelation of residuals": [pd.Series(e).autocorr() for e in errors.T],
+        "diagnostics": fit.diagnostics,
     }
     if s["replicates"]:
         record.found["95% bootstrap intervals"] = lv.bootstrap(fit, s["replicates"]).intervals()

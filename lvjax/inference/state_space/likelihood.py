@@ -251,9 +251,9 @@ class StateSpaceLikelihood(Likelihood):
         return given, mean, variance, counting + share * squares
 
 
-def _blocks(predictors: Predictors) -> list[Array]:
+def _blocks(predictors: Predictors) -> list[Any]:
     count = predictors.shape[1] // _BLOCKS
-    return [predictors[:, k * count : (k + 1) * count] for k in range(_BLOCKS)]  # type: ignore[misc]
+    return [predictors[:, k * count : (k + 1) * count] for k in range(_BLOCKS)]
 
 
 @eqx.filter_jit

@@ -129,12 +129,15 @@ def _estimate(
 
     def block(keys: Array, traced: tuple) -> Array:
         key = jax.random.wrap_key_data(keys[0], impl="threefry2x32")
-        return _run(*eqx.combine(traced, static), key, len(keys), particles)  # type: ignore[call-arg]
+        return _run(key, len(keys), particles, *eqx.combine(traced, static))
 
     return map_blocks(block, keys, traced, max(1, 4096 // particles))
 
 
 def _run(
+    key: PRNGKeyArray,
+    filters: int,
+    particles: int,
     filter: Filter,
     row: Array,
     record: Record,
@@ -142,9 +145,6 @@ def _run(
     course: Track,
     later: Lookahead,
     start_variance: Array,
-    key: PRNGKeyArray,
-    filters: int,
-    particles: int,
 ) -> Float[Array, " filters"]:
     # On exact data, the Gaussian filter's floor on variances is much of the scatter.
     floor = least_variance(row.dtype) * filter.errors.logarithmic
@@ -209,8 +209,8 @@ def _drift(filter: Filter, row: Array, record: Record, node: Array, logs: Partic
 
 def _kick_variance(filter: Filter, row: AnyArray, logs: AnyArray, duration: AnyArray) -> Particles:
     """That of a lognormal kick with the variance in abundance that the noise gives."""
-    squares = {kind: size**2 for kind, size in filter.intensities(row[:, None]).items()}
-    steady, rare = variance_rates(squares, jnp.exp(logs))  # type: ignore[arg-type]
+    squares = {kind: jnp.square(size) for kind, size in filter.intensities(row[:, None]).items()}
+    steady, rare = variance_rates(squares, jnp.exp(logs))
     variance = steady * duration + (0 if rare is None else jnp.log1p(rare * duration))
     return jnp.where(logs > absent_log(variance.dtype), variance, 0)
 

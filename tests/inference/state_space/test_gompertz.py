@@ -177,6 +177,20 @@ def test_the_chance_of_falling_low_is_that_of_a_first_passage(fit, values):
         lv.forecast(fit, TS)
 
 
+@pytest.mark.exhaustive
+def test_the_bands_of_states_and_forecasts_cover_the_truth():
+    rng, ts = np.random.default_rng(7), np.append(TS, TS[-1] + np.array([1, 8]))
+    law, past, future = exact(ts, 0.5, 0.3, 100, 0.25, 0), [], []
+    for _ in range(150):
+        truth = np.exp(law.draw(rng))[:, None]
+        data = lv.Series(TS, truth[:48] * rng.lognormal(0, 0.15, (48, 1)), ["x"])
+        fit = lv.fit(MODEL, data, process="shared")
+        states, ahead = fit.states(), lv.forecast(fit, ts[48:], paths=512)
+        past.append((states.low <= truth[:48]) & (truth[:48] <= states.high))
+        future.append((ahead.low <= truth[48:]) & (truth[48:] <= ahead.high))
+    assert 0.9 <= np.mean(past) <= 0.98 and 0.9 <= np.mean(future) <= 0.98
+
+
 def test_held_out_values_are_predicted_from_afar_or_one_step_ahead(fit, values):
     kept = np.where(TS[39] < TS, np.nan, values)
     estimates, highest = maximum(lambda *p: gompertz(kept, TS, *p), fit.estimates)
