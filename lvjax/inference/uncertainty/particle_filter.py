@@ -6,6 +6,7 @@ import math
 import numpy as np
 import scipy.special
 
+from lvjax.deferred import pd
 from lvjax.errors import InputError, check_seed, whole_number
 from lvjax.inference.diagnostics import DISAGREEMENT
 from lvjax.inference.problem.solved import SolvedProblem
@@ -33,6 +34,10 @@ class ParticleLikelihood:
     approximation: float
     tolerance: float
     agrees: bool | None
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """One row, with a column for each attribute."""
+        return pd.DataFrame([dataclasses.asdict(self)])
 
     def __repr__(self) -> str:
         if not math.isfinite(self.log_likelihood + self.stderr):

@@ -128,6 +128,7 @@ def test_the_particle_filter_finds_kalmans_likelihood(fit, values):
     found = lv.particle_filter(fit, particles=32, replicates=8, seed=1)
     assert found.log_likelihood == pytest.approx(gompertz(values, TS, *fit.estimates), abs=0.15)
     assert found.agrees and found.stderr < 0.1 and "A particle filter confirms" in str(fit)
+    assert found.to_pandas()["approximation"].tolist() == [fit.log_likelihood]
 
 
 def test_exact_data_have_no_noise_of_either_kind():
