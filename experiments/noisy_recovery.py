@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from record import BLUE, EXACT, RED, Record, main
 from scipy import stats
 
@@ -173,15 +174,18 @@ def run(record: Record) -> None:
         coverage, summary = pd.DataFrame(coverage), pd.DataFrame(summary).T
         record.found[f"{name}: coverage"], record.found[f"{name}: summary"] = coverage, summary
         check(record, name, coverage, summary)
-
-        found = coverage[::-1]
-        ax.axvspan(0.9, 0.98, color="0.9")
-        ax.plot(found["noisy, with process="], found.index, "o", color=BLUE, label="with process=")
-        ax.plot(found["noisy, without process="], found.index, "x", color=RED, label="without")
-        ax.set(title=name, xlim=(0, 1.03))
-        ax.legend()
+        draw(ax, name, coverage)
     axes[0].set_xlabel("share of 95% intervals\nthat cover the truth")
     record.one_legend()
+
+
+def draw(ax: Axes, name: str, coverage: pd.DataFrame) -> None:
+    found = coverage[::-1]
+    ax.axvspan(0.9, 0.98, color="0.9")
+    ax.plot(found["noisy, with process="], found.index, "o", color=BLUE, label="with process=")
+    ax.plot(found["noisy, without process="], found.index, "x", color=RED, label="without")
+    ax.set(title=name, xlim=(0, 1.03))
+    ax.legend()
 
 
 def check(record: Record, name: str, coverage: pd.DataFrame, summary: pd.DataFrame) -> None:

@@ -162,7 +162,7 @@ class Fit:
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
         """Confidence intervals from the standard errors; on the log scale for positive values."""
-        lows, highs = (end.tolist() for end in self._interval(level))
+        lows, highs = (end.tolist() for end in self._solved.interval(level))
         return {name: (low, high) for name, low, high in zip(self.names, lows, highs, strict=True)}
 
     def predict(self, ts: Any = None, *, series: int | str = 0, throw: bool = True) -> Solution:
@@ -223,7 +223,7 @@ class Fit:
 
     def to_pandas(self) -> "pd.DataFrame":
         """One row for each estimate, with its standard error and 95% interval."""
-        low, high = self._interval(0.95)
+        low, high = self._solved.interval(0.95)
         errors = self._solved.errors
         columns = {"estimate": self.estimates, "stderr": errors, "low": low, "high": high}
         return pd.DataFrame(columns, index=pd.Index(self.names, name="parameter"))
@@ -253,7 +253,10 @@ class Fit:
             "noise": by_species(self.noise),
             "process": json_values(self.process),
             **{name: json_values(getattr(self, name)) for name in numbers},
-            "diagnostics": {n: by_species(getattr(self._diagnostics, n)) for n in _DIAGNOSTICS},
+            # A loaded fit works these out again, which changes their last digits.
+            "diagnostics": {
+                name: by_species(getattr(self._diagnostics, name).round(4)) for name in _DIAGNOSTICS
+            },
             "notes": list(self.notes),
             "warnings": list(self.warnings),
         }
@@ -266,7 +269,7 @@ class Fit:
         outcome = "converged" if self.ok else f"NOT CONVERGED ({self.status})"
         series = f" in {len(self.data)} series" if len(self.data) > 1 else ""
         noisy = " and process noise" * (self._state_space is not None)
-        columns = self.estimates, self._solved.errors, *self._interval(0.95)
+        columns = self.estimates, self._solved.errors, *self._solved.interval(0.95)
         rows = [
             (name, v, f"{e:.3g}", f"{low:.4g}", f"{high:.4g}")
             for name, v, e, low, high in zip(self.names, *columns, strict=True)
@@ -313,11 +316,6 @@ class Fit:
     def _state_space(self) -> StateSpaceLikelihood | None:
         likelihood = self._problem.likelihood
         return likelihood if isinstance(likelihood, StateSpaceLikelihood) else None
-
-    def _interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
-        scores = self._solved.half_width(level) * np.array([[-1], [1]])
-        low, high = self._solved.moved(scores, self._solved.errors)
-        return low, high
 
     def _by_name(self, rows: np.ndarray) -> dict[str, Any]:
         layout, unknowns = self._problem.layout, self._problem.unknowns

@@ -86,6 +86,22 @@ class SolvedProblem:
             return float(scipy.special.ndtri(0.5 + level / 2))
         return float(scipy.special.stdtrit(self.freedom, 0.5 + level / 2))
 
+    def interval(self, level: float) -> Float[np.ndarray, "2 unknowns"]:
+        """The lower and upper end of each estimate's interval."""
+        spread, half = self.problem.unknowns.spread, self.half_width(level)
+        # Each parameter absorbs noise, about half of it from either kind, so a variance comes out
+        # low by about this many of its errors.
+        parameters = max(self.rank - int(spread.sum()), 0)
+        bias = np.minimum(parameters * self._relative_square_errors(self.errors) / 4, 1)
+        return self.moved(
+            np.stack([np.full(len(spread), -half), half + spread * bias]), self.errors
+        )
+
+    def _relative_square_errors(self, errors: np.ndarray) -> np.ndarray:
+        """Each spread's error of its square, over that square; limited, as it may be zero."""
+        with np.errstate(all="ignore"):
+            return np.fmin(errors * (errors + 2 * self.estimates) / self.estimates**2, _MOST_GROWTH)
+
     def moved(self, scores: Float[np.ndarray, "*draws unknowns"], errors: np.ndarray) -> np.ndarray:
         """The estimates moved by `scores` times `errors`, on the scale where each is near normal.
 
@@ -98,7 +114,7 @@ class SolvedProblem:
             values = np.where(additive, estimates + scores * errors, estimates * factors)
             # A variance's error grows with it: upwards as on a log scale, if that is not wild.
             square_error, least = errors * (errors + 2 * estimates), np.sqrt(2 / self.freedom)
-            upwards = np.fmax(np.fmin(square_error / estimates**2, _MOST_GROWTH), least)
+            upwards = np.fmax(self._relative_square_errors(errors), least)
             growth = np.where(scores > 0, upwards, least)
             squares = estimates**2 + square_error * np.expm1(scores * growth) / growth
             values = np.where(self.problem.unknowns.spread, np.sqrt(np.fmax(squares, 0)), values)

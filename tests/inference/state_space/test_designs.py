@@ -142,7 +142,7 @@ def measured(error, rng, states, noise):
         if error == "normal":
             return stats.norm.pdf(y, x, noise)
         law = stats.norm(np.log(x), noise) if error == "lognormal" else stats.t(4, np.log(x), noise)
-        return law.pdf(np.log(y)) / y if y else law.cdf(np.log(25))
+        return law.pdf(np.log(y)) / y if y else law.cdf(np.log(35))
 
     return values, density
 
@@ -162,7 +162,7 @@ def test_each_error_model_is_near_the_exact_likelihood_of_a_nonlinear_model(erro
     values, density = measured(error, rng, logistic_states(rng, 24, start=30.0), noise)
     limits = {}
     if error in ("lognormal", "student-t"):
-        values[1:][values[1:] < 25], limits = 0, {"x": 25.0}
+        values[1:][values[1:] < 35], limits = 0, {"x": 35.0}
         assert (values == 0).any()
     expected = on_a_grid(
         lambda x: 0.8 * x * (1 - x / 40),
