@@ -142,6 +142,11 @@ def _run(
     return map_blocks(block, members, traced, 256)
 
 
+def absent_log(dtype: np.dtype) -> float:
+    """What stands for the log of zero: far too low, rather than undefined."""
+    return 0.9 * float(np.log(jnp.finfo(dtype).tiny))
+
+
 class Variation(NamedTuple):
     """How each candidate's loss departs from the plain one. None leaves it as it is.
 
@@ -301,7 +306,7 @@ class TrajectoryLikelihood(Likelihood):
         )
         xs, logs = abundances(system, run.ys, run.scales)
         # Zero, or less for a species in plain abundance, is far too low rather than undefined.
-        logs = jnp.where(logs > -jnp.inf, logs, 0.9 * jnp.log(jnp.finfo(logs.dtype).tiny))
+        logs = jnp.where(logs > -jnp.inf, logs, absent_log(logs.dtype))
         states = (jnp.moveaxis(x.reshape(*x.shape[:2], count, -1), 2, 0) for x in (xs, logs))
         code, steps = run.code.reshape(count, -1), run.steps.reshape(count, -1)
         return self.observation.predictors(*states), SolverEffort(code.max(1), steps.sum(1))

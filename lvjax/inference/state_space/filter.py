@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from lvjax.inference.likelihood import DataSchedule, Dynamics, SolverEffort
+from lvjax.inference.likelihood import DataSchedule, Dynamics, SolverEffort, absent_log
 from lvjax.inference.observation.errors import ErrorModel
 from lvjax.inference.state_space.updates import (
     Measurement,
@@ -202,11 +202,6 @@ class Filter(eqx.Module):
         prior, seen, transition = jax.vmap(at_one_time)(*tables)
         effort = SolverEffort(run.code, run.steps)
         return Filtered(prior, seen, transition, run.reached, effort, run.stop)
-
-
-def absent_log(dtype: np.dtype) -> float:
-    """What stands for the log of zero: far too low, rather than undefined."""
-    return 0.9 * float(np.log(jnp.finfo(dtype).tiny))
 
 
 def least_variance(dtype: np.dtype) -> float:

@@ -21,7 +21,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
 from lvjax.data.series import Series
 from lvjax.errors import InputError
-from lvjax.inference.state_space.filter import Filter, Record, absent_log, least_variance
+from lvjax.inference.likelihood import absent_log
+from lvjax.inference.state_space.filter import Filter, Record, least_variance
 from lvjax.inference.state_space.likelihood import StateSpaceLikelihood
 from lvjax.inference.state_space.smoother import (
     Lookahead,

@@ -15,8 +15,9 @@ from jaxtyping import Array, Float, Int
 
 from lvjax.analysis import linalg
 from lvjax.data.series import Series
+from lvjax.inference.likelihood import absent_log
 from lvjax.inference.observation.values import Observations, inputs_before, padded_length
-from lvjax.inference.state_space.filter import Filter, Record, absent_log
+from lvjax.inference.state_space.filter import Filter, Record
 from lvjax.integrate.solution import Code, Solution, Status
 from lvjax.models import undelayed_field
 from lvjax.models.arrays import AnyArray
